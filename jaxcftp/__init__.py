@@ -1,0 +1,48 @@
+"""Exact samples by coupling from the past, thousands per call, on any device JAX runs on."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that `jaxcftp --help` does not wait for JAX.
+_HOMES = {
+    "sample": "core.driver",
+    "stream": "core.driver",
+    "sample_one": "core.loop",
+    "Result": "core.result",
+    "CoalescenceError": "core.result",
+    "Coupling": "core.kernel",
+    "Monotone": "core.couplings",
+    "Exhaustive": "core.couplings",
+    "Graph": "graphs.graph",
+    "grid": "graphs.graph",
+    "Ising": "models.ising",
+}
+_MODULES = ("checks", "io", "mcmc", "plot")
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from jaxcftp.core.couplings import Exhaustive as Exhaustive
+    from jaxcftp.core.couplings import Monotone as Monotone
+    from jaxcftp.core.driver import sample as sample
+    from jaxcftp.core.driver import stream as stream
+    from jaxcftp.core.kernel import Coupling as Coupling
+    from jaxcftp.core.loop import sample_one as sample_one
+    from jaxcftp.core.result import CoalescenceError as CoalescenceError
+    from jaxcftp.core.result import Result as Result
+    from jaxcftp.graphs.graph import Graph as Graph
+    from jaxcftp.graphs.graph import grid as grid
+    from jaxcftp.models.ising import Ising as Ising
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, *_MODULES, "__version__"]

@@ -1,0 +1,1 @@
+"""Keys, couplings, the traceable loop and the batch driver. Knows no model."""

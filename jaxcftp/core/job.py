@@ -1,0 +1,181 @@
+"""One call of the batch driver: a pilot, first attempts, and stragglers run from further back."""
+
+import math
+from collections.abc import Iterable
+from types import TracebackType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcftp.core.couplings import as_function
+from jaxcftp.core.horizons import Given, Learned
+from jaxcftp.core.kernel import kernel_of
+from jaxcftp.core.keys import WORD, as_key, whole
+from jaxcftp.core.program import size_in_bytes
+from jaxcftp.core.progress import Progress
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.result import CoalescenceError, Result
+from jaxcftp.core.workers import Orders, Outcome, Workers, local_devices
+
+_PATIENCE = 2048  # steps that a full tile may spend on a model that could be hopeless
+_SCOUTS = 4  # lanes that then go on alone
+_BLOCK_BYTES = 2**25
+_ADVICE = (
+    "The chain may mix slowly, or its update may never bring the bounds together "
+    "(see jaxcftp.checks.can_coalesce)."
+)
+
+
+class Job:
+    """Checks its arguments and traces at once; compiles and runs in `fill`."""
+
+    def __init__(
+        self,
+        model: Any,
+        key: Any,
+        n: int,
+        *,
+        start: int,
+        max_steps: int,
+        schedule: Iterable[int] | None,
+        batch_size: int | None,
+        observe: Any,
+        devices: Any,
+        progress: bool | None,
+    ) -> None:
+        self.n, self.start = whole("n", n, 0, WORD), whole("start", start)
+        if self.start + self.n > WORD:
+            raise ValueError(
+                f"start + n is {self.start + self.n:,}, but sample indices must fit 32 bits; "
+                "use another key for further samples"
+            )
+        self._max_steps = whole("max_steps", max_steps, 1)
+        self.batch_size = None if batch_size is None else whole("batch_size", batch_size, 1)
+        self._given = None if schedule is None else Given(schedule, self._max_steps)
+        kernel = self._kernel = kernel_of(model)
+        arguments = kernel, observe if observe is None else as_function("observe", observe)
+        if is_traced(arguments, key):
+            raise TypeError("sample and stream run on the host; under jit or vmap use sample_one")
+        workers = self._workers = Workers((*arguments, as_key(key)), local_devices(devices))
+        share = math.ceil(self.n / workers.count)
+        self._lanes = workers.family.width(kernel, workers.devices[0], share, self.batch_size)
+        self._values = workers.prepare(self._lanes)
+        self.sample_bytes = size_in_bytes(self._values) // self._lanes + 5
+        self._width = self._lanes * workers.count
+        self._learned = Learned(self._max_steps, kernel.likely_horizon())
+        self._advice = getattr(model, "_advice", _ADVICE)
+        self._show, self._done = progress, 0
+        self._piloted = self._scouted = False
+
+    def __enter__(self) -> "Job":
+        self._progress = Progress(self.n, self._show, self._advice)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, _: TracebackType | None) -> None:
+        self._workers.close(wait=not isinstance(error, KeyboardInterrupt))
+        self._progress.close()
+
+    @property
+    def block(self) -> int:
+        """How many samples to finish together, so that their stragglers fill tiles."""
+        return self._width * int(np.clip(_BLOCK_BYTES // (self._width * self.sample_bytes), 1, 128))
+
+    def empty(self, count: int) -> Result:
+        samples = jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), self._values)
+        return Result(samples, np.zeros(count, bool), np.zeros(count, np.uint32))
+
+    def fill(self, out: Result, first: int) -> None:
+        """Write samples `first`, `first + 1`, … into `out`."""
+        self._out, self._first, count = out, first, len(out.coalesced)
+        for low in range(0, count, self.block):
+            rows = np.arange(low, min(low + self.block, count))
+            if not (self._piloted or self._given or self._kernel.likely_horizon()):
+                self._pilot(rows)
+            self._complete(rows[~out.coalesced[rows]], self._lanes)
+
+    def _pilot(self, rows: np.ndarray) -> None:
+        """Time a few meetings. It starts at `max_steps`, so a pilot that reaches 0 is a verdict."""
+        self._piloted = True
+        orders = Orders(self._max_steps, watch=True, quorum=7 / 8, patience=_PATIENCE)
+        if self._lanes <= _SCOUTS:
+            orders = orders._replace(patience=None)
+        outcomes = self._run(rows[: self._width], self._lanes, orders)
+        if np.concatenate([x.met_after > 0 for x in outcomes]).mean() < 0.5:
+            outcomes = self._run(rows[:_SCOUTS], _SCOUTS, orders._replace(patience=None))
+        for outcome in outcomes:
+            self._learned.record(outcome.met_after, outcome.steps)
+
+    def _complete(self, rows: np.ndarray, lanes: int, attempt: int = 0, failed_at: int = 0) -> None:
+        while len(rows):
+            if self._given is not None:
+                horizon = self._given.at(attempt)
+                if horizon is None:
+                    raise self._failure(rows[0], failed_at)
+                if horizon > _PATIENCE and lanes > _SCOUTS and not self._scouted:
+                    self._scouted = True
+                    self._complete(rows[:_SCOUTS], _SCOUTS, attempt, failed_at)
+                self._run(rows[~self._out.coalesced[rows]], lanes, Orders(horizon))
+            elif self._kernel.backward:
+                horizon = self._max_steps
+                self._run(rows, lanes, Orders(horizon, watch=True, quorum=1))
+            elif attempt == 0:
+                horizon = self._first_attempts(rows)
+            else:
+                horizon = self._learned.choose(attempt, failed_at, len(rows), self._width)
+                self._run(rows, lanes, Orders(horizon))
+            rows, attempt, failed_at = rows[~self._out.coalesced[rows]], attempt + 1, horizon
+
+    def _first_attempts(self, rows: np.ndarray) -> int:
+        """Learn from each wave while there is much to learn. Returns the furthest horizon used."""
+        furthest, count = 0, len(rows)
+        while len(rows):
+            watch = self._learned.curious
+            wave, rows = np.split(rows, [self._width if watch else len(rows)])
+            horizon = self._learned.choose(0, 0, count, self._width)
+            for outcome in self._run(wave, self._lanes, Orders(horizon, watch)):
+                if watch:
+                    self._learned.record(outcome.met_after, outcome.steps)
+            furthest = max(furthest, horizon)
+        return furthest
+
+    def _run(self, rows: np.ndarray, lanes: int, orders: Orders) -> list[Outcome]:
+        tiles = [rows[i : i + lanes] for i in range(0, len(rows), lanes)]
+        finished: list[int] = []
+        out, before = self._out, self._done
+
+        def keep(i: int, outcome: Outcome) -> Outcome:
+            if outcome.met is not None:
+                finished.append(self._store(tiles[i], outcome, out))
+            return Outcome(outcome.steps, outcome.met_after)
+
+        def tick() -> None:
+            self._done = before + sum(finished)
+            self._progress.report(self._done, self._workers.deepest, self._workers.any_met)
+
+        return self._workers.run([x + self._first for x in tiles], lanes, orders, keep, tick)
+
+    def _store(self, rows: np.ndarray, outcome: Outcome, out: Result) -> int:
+        if outcome.faulty.any():
+            index = self._first + rows[outcome.faulty][0]
+            raise ValueError(f"in the run for sample {index}, {self._kernel.fault}")
+        met, new = outcome.met, np.count_nonzero(outcome.met & ~out.coalesced[rows])
+        for kept, values in zip(*map(jax.tree.leaves, (out.samples, outcome.values)), strict=True):
+            kept[rows] = values
+            kept[rows[~met]] = 0
+        out.coalesced[rows] = met
+        out.horizon[rows] = outcome.steps
+        if self._kernel.backward and self._given is None:
+            out.horizon[rows[met]] = outcome.met_after[met]
+        if outcome.steps == self._max_steps and not met.all():
+            raise self._failure(rows[~met][0], outcome.steps)
+        return int(new)
+
+    def _failure(self, row: int, horizon: int) -> CoalescenceError:
+        remedy = "raise max_steps" if horizon == self._max_steps else "extend the schedule"
+        return CoalescenceError(
+            f"the bounds of sample {self._first + row} had not met when run from {horizon:,} "
+            f"steps back. {self._advice} To look further back, {remedy} and keep the same key: "
+            "trying other keys until one finishes biases the samples.",
+            self._out,
+        )

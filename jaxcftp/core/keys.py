@@ -1,0 +1,98 @@
+"""Which keys are safe to replay, and Threefry in a form that XLA vectorises."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcftp.core.xla import settle
+
+WORD = 2**32
+_SAFE = ("threefry2x32", "threefry4x32", "philox4x32")
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+
+
+def as_key(key: Any) -> Array:
+    """One typed key from a typed key, a legacy key or a seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        if not 0 <= key < WORD**2:
+            raise ValueError(f"the seed is {key}; use a whole number from 0 to 2**64 - 1")
+        # `jax.random.key` drops the high word unless x64 is on.
+        words = np.array(divmod(int(key), WORD), np.uint32)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+    if not isinstance(key, jax.Array | np.ndarray):
+        raise TypeError(f"key is a {type(key).__name__}; pass jax.random.key(seed) or an int")
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key, impl="threefry2x32")
+        if key.dtype != np.uint32 or key.shape != jax.random.key_data(jax.random.key(0)).shape:
+            raise TypeError(
+                f"key is a {key.dtype} array of shape {key.shape}; "
+                "pass one jax.random.key(seed) or an int"
+            )
+        key = jax.random.wrap_key_data(key)
+    if key.shape:
+        raise ValueError(f"key has shape {key.shape}; pass one key, or vmap sample_one over many")
+    kind = str(jax.random.key_impl(key))
+    if kind not in _SAFE:
+        reason = "have too few bits" if kind == "philox2x32" else "may not replay under vmap"
+        raise ValueError(
+            f"{kind} keys {reason}, which would bias the samples; "
+            "use jax.random.key(seed, impl='threefry2x32')"
+        )
+    return key
+
+
+def whole(name: str, value: Any, least: int = 0, most: int = WORD - 1) -> int:
+    """`value` as an int in range. The default range is what `fold_in` takes without wrapping."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an int, not {value!r}") from None
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, not {number}")
+    if number > most:
+        why = " (it must fit 32 bits)" if most >= WORD - 1 else ""
+        raise ValueError(f"{name} must be at most {most}{why}, not {number}")
+    return number
+
+
+def threefry(k0: Array, k1: Array, c0: ArrayLike, c1: ArrayLike) -> tuple[Array, Array]:
+    """Both words of Threefry-2x32-20. JAX's own is a rolled loop on a CPU, and cannot fuse."""
+    u32 = np.uint32
+    schedule = (k0, k1, k0 ^ k1 ^ u32(_PARITY))
+    x, y = k0 + c0, k1 + c1
+    for i in range(20):
+        shift = _ROTATIONS[i % 8]
+        x = x + y
+        y = (y << u32(shift) | y >> u32(32 - shift)) ^ x
+        if i % 4 == 3:
+            n = i // 4 + 1
+            x, y = x + schedule[n % 3], y + (schedule[(n + 1) % 3] + u32(n))
+    return x, y
+
+
+def fold(keys: Array, data: ArrayLike) -> Array:
+    """`jax.random.fold_in` for a vector of keys, a vector of data, or both."""
+    data = jnp.asarray(data, jnp.uint32)
+    if str(jax.random.key_impl(keys)) != "threefry2x32":
+        shape = jnp.broadcast_shapes(keys.shape, data.shape)
+        keys, data = jnp.broadcast_to(keys, shape), jnp.broadcast_to(data, shape)
+        return jax.vmap(jax.random.fold_in)(keys, data)
+    words = jax.random.key_data(keys)
+    with jax.numpy_rank_promotion("allow"):
+        folded = settle(threefry(words[..., 0], words[..., 1], np.uint32(0), data))
+    return jax.random.wrap_key_data(jnp.stack(folded, -1), impl="threefry2x32")
+
+
+def random_words(keys: Array, counters: Array, *, lanes_last: bool = False) -> tuple[Array, Array]:
+    """Two random words for each key and counter, as [lanes, counters] or [counters, lanes]."""
+    words, counters = jax.random.key_data(keys), counters.astype(jnp.uint32)
+    if lanes_last:
+        return threefry(words[None, :, 0], words[None, :, 1], np.uint32(0), counters[:, None])
+    return threefry(words[:, :1], words[:, 1:2], np.uint32(0), counters[None, :])

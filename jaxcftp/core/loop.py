@@ -1,0 +1,123 @@
+"""The traceable loop: run a tile from the past to time 0."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcftp.core.kernel import Coupling, Kernel, kernel_of
+from jaxcftp.core.keys import as_key, fold, whole
+from jaxcftp.core.pytree import PyTree, release
+from jaxcftp.core.result import Result
+
+MAX_STEPS = 2**20
+
+
+class Tile(NamedTuple):
+    keys: Array  # one per lane
+    bounds: Any
+    steps: Array  # taken so far
+    met_after: Array  # steps taken when each lane was first seen to have met, or 0
+
+
+class Leg(NamedTuple):
+    """How far to take a tile in one call."""
+
+    horizon: Array
+    until: Array  # stop after this many steps in all,
+    quorum: Array  # or once this many lanes have met
+    watch: Array  # whether to look for meetings on the way, and not only at the end
+
+
+def begin(kernel: Kernel, key: Array, indices: Array) -> Tile:
+    lanes = len(indices)
+    return Tile(fold(key, indices), kernel.start(lanes), jnp.uint32(0), jnp.zeros_like(indices))
+
+
+def advance(kernel: Kernel, tile: Tile, orders: Array) -> Tile:
+    """`orders` is a `Leg` in one array, which is quicker to send to a device."""
+    leg = Leg(*orders)
+
+    def unfinished(tile: Tile) -> Array:
+        return (tile.steps < leg.until) & (jnp.sum(tile.met_after > 0, dtype="uint32") < leg.quorum)
+
+    def stretch(tile: Tile) -> Tile:
+        left = leg.until - tile.steps
+        stop = tile.steps + jnp.where(leg.watch > 0, jnp.minimum(left, 1 + tile.steps // 16), left)
+        bounds = _run(kernel, tile.bounds, tile.keys, leg.horizon, tile.steps, stop)
+        newly = (tile.met_after == 0) & (kernel.met(bounds) | kernel.faulty(bounds))
+        return Tile(tile.keys, bounds, stop, jnp.where(newly, stop, tile.met_after))
+
+    return lax.while_loop(unfinished, stretch, tile)
+
+
+def finish(kernel: Kernel, observe: Any, tile: Tile) -> tuple[PyTree, Array, Array]:
+    """Each lane's value, whether its bounds have met, and whether it found the model faulty."""
+    values = kernel.finish(tile.bounds, fold(tile.keys, 0))
+    if observe is not None:
+        values = jax.vmap(release(observe))(values)
+    return values, kernel.met(tile.bounds), kernel.faulty(tile.bounds)
+
+
+def _run(kernel: Kernel, bounds: Any, keys: Array, horizon: Array, taken: Array, stop: Array) -> Any:
+    def step(i: Array, bounds: Any) -> Any:
+        return kernel.step(bounds, fold(keys, i + 1 if kernel.backward else horizon - i))
+
+    return lax.fori_loop(taken, stop, step, bounds)
+
+
+def sample_one(model: Coupling, key: Any, *, max_steps: int = MAX_STEPS) -> Result:
+    """One exact sample. It works under `jit`, `vmap` and `scan`, with traced parameters.
+
+    `sample_one(model, fold_in(key, i))` is sample i of `sample(model, key, n)`. Traced code
+    cannot raise, so **check `.coalesced`**: it is false if `max_steps` was not far enough back.
+
+    Example:
+        >>> import jax, jaxcftp
+        >>> def draw(beta, key):
+        ...     return jaxcftp.sample_one(jaxcftp.Ising(jaxcftp.grid((4, 4)), beta), key)
+        >>> result = jax.jit(draw)(0.3, jax.random.key(0))
+        >>> result.samples.shape, bool(result.coalesced)
+        ((4, 4), True)
+    """
+    limit = np.uint32(whole("max_steps", max_steps, 1))
+    return _sample_one(kernel_of(model), as_key(key), limit)
+
+
+@jax.jit
+def _sample_one(kernel: Kernel, key: Array, limit: Array) -> Result:
+    keys, start = key[None], kernel.start(1)
+    first = jnp.minimum(np.uint32(kernel.likely_horizon() or 1), limit)
+
+    def unfinished(carry: tuple[Array, Any, Array]) -> Array:
+        horizon, _, enough = carry
+        return _in_any_lane(enough == 0) & (horizon < limit)
+
+    def attempt(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        last, bounds, enough = carry
+        horizon = jnp.maximum(last + jnp.minimum(last, limit - last), first)
+        bounds, taken = (bounds, last) if kernel.backward else (start, jnp.uint32(0))
+        bounds = _run(kernel, bounds, keys, horizon, taken, horizon)
+        done = (kernel.met(bounds) | kernel.faulty(bounds))[0]
+        return horizon, bounds, jnp.where((enough == 0) & done, horizon, enough)
+
+    _, bounds, enough = lax.while_loop(unfinished, attempt, (jnp.uint32(0), start, jnp.uint32(0)))
+    value = jax.tree.map(lambda x: x[0], kernel.finish(bounds, fold(keys, 0)))
+    coalesced = (kernel.met(bounds) & ~kernel.faulty(bounds))[0]
+    return Result(value, coalesced, jnp.where(enough > 0, enough, limit))
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    """The identity, but an `any` across `vmap`, which keeps time unbatched and the loop plain.
+
+    Lanes that have met are run again from further back, and come to the same state.
+    """
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _across_lanes(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flag.any()), False

@@ -1,0 +1,31 @@
+"""What the drivers return, and what they raise."""
+
+from typing import Any, NamedTuple
+
+
+class Result(NamedTuple):
+    """Exact samples: NumPy arrays from `sample` and `stream`, JAX arrays from `sample_one`.
+
+    Attributes:
+        samples: The states at time 0, or what `observe` made of them, one per row.
+        coalesced: Whether each is a sample. Where it is false, the row means nothing.
+        horizon: How many steps back the driver started the last run of each. It depends on the
+            schedule; `checks.coalescence_times` gives the least horizon that would have done.
+    """
+
+    samples: Any
+    coalesced: Any
+    horizon: Any
+
+
+class CoalescenceError(RuntimeError):
+    """The bounds of some sample had not met at the furthest horizon allowed.
+
+    Attributes:
+        partial: The `Result` so far. Its coalesced rows are the ones that a longer run will
+            give too. Used alone they are biased, for they are the quick ones.
+    """
+
+    def __init__(self, message: str, partial: Any = None) -> None:
+        super().__init__(message)
+        self.partial: Result = partial

@@ -1,0 +1,133 @@
+"""The Ising model on any graph."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcftp.core.kernel import Kernel, Tuned
+from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.graphs.convert import as_graph
+from jaxcftp.graphs.graph import Graph
+from jaxcftp.models import parameters
+from jaxcftp.models.observables import dot, flat_states, over_edges
+from jaxcftp.models.spins import weighted
+from jaxcftp.models.spins.lattice import lattice
+from jaxcftp.models.spins.odds import odds
+
+_METHODS = ("auto", "heat_bath", "random_site")
+
+
+@pytree
+class Ising(Tuned):
+    """π(x) ∝ exp(β (Σ_{i<j} w_ij x_i x_j + Σ_i h_i x_i)), with each x_i in `values`.
+
+    Samples are int8, in the shape of a grid or else as vectors in the graph's vertex order.
+
+    Args:
+        graph: A `grid`, a `Graph`, a NetworkX graph, or a dense, sparse or pandas matrix.
+        beta: The inverse temperature β.
+        field: h, as one number, one per vertex, or a mapping from vertices.
+        weights: w in place of the graph's own, as one number or one per edge. Any signs.
+        values: The two values of a spin, such as (-1, 1) or (0, 1).
+        clamp: Vertices held fixed: an array shaped like a sample with NaN where free, or a
+            mapping from vertices to values.
+        method: "heat_bath" sweeps by colour classes; "random_site" updates uniformly random
+            sites, as many per step as there are. After "auto", `.method` is the one chosen.
+
+    `beta`, `field` and `weights` may be traced. To change one, build a new model.
+
+    Example:
+        >>> import jaxcftp
+        >>> model = jaxcftp.Ising(jaxcftp.grid((16, 16), periodic=True), beta=0.3)
+        >>> energy = jaxcftp.sample(model, 0, 1000, observe=model.energy).samples
+        >>> print(f"{energy.mean() / 256:.1f}")
+        -0.7
+
+    Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
+    """
+
+    graph: Any = dataclasses.field(metadata=STATIC)
+    beta: Any = 1.0
+    field: Any = 0.0
+    _: dataclasses.KW_ONLY
+    weights: Any = None
+    values: tuple[int, int] = dataclasses.field(default=(-1, 1), metadata=STATIC)
+    clamp: Any = None
+    method: str = dataclasses.field(default="auto", metadata=STATIC)
+    _kernel: Kernel = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.method not in _METHODS:
+            raise ValueError(f"method is {self.method!r}; choose one of {', '.join(_METHODS)}")
+        graph, values = as_graph(self.graph), _two_values(self.values)
+        assign(
+            self,
+            graph=graph,
+            beta=parameters.scalar("beta", self.beta),
+            field=parameters.collapsed(parameters.per_vertex("field", self.field, graph, 0.0)),
+            weights=parameters.edge_weights(self.weights, graph),
+            values=values,
+            clamp=_clamp(self.clamp, graph, values),
+            method="heat_bath" if self.method == "auto" else self.method,
+        )
+        assign(self, _kernel=self._spin_kernel())
+
+    def energy(self, x: ArrayLike) -> Array:
+        """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i) as float32, of one state or of a batch."""
+        spins = flat_states(x, self.graph)
+        pairs = over_edges(jnp.multiply, spins, self.graph)
+        return -(dot(pairs, self.weights) + dot(spins, self.field))
+
+    def magnetization(self, x: ArrayLike) -> Array:
+        """M(x) = Σ x_i as float32, of one state or of a batch."""
+        return dot(flat_states(x, self.graph), 1.0)
+
+    @property
+    def _advice(self) -> str:
+        return "Spin flips are very slow at and below the critical temperature; try a lower beta."
+
+    def _spin_kernel(self) -> Kernel:
+        graph, xp = self.graph, parameters.namespace(self.beta, self.field, self.weights)
+        weights, field = (parameters.product(self.beta, x) for x in (self.weights, self.field))
+        if self.method == "heat_bath" and self.clamp is None:
+            tuned = lattice(graph, weights, field, self.values)
+            if tuned is not None:
+                return tuned
+        weights = xp.broadcast_to(weights, len(graph.edges))
+        field = xp.broadcast_to(field, graph.shape).ravel()
+        held = np.full(graph.shape, np.nan) if self.clamp is None else self.clamp
+        free = weighted.free_part(graph, (~np.isnan(held)).tobytes())
+        if self.clamp is not None:  # a clamped neighbour is part of the field
+            fixed = np.nan_to_num(held.ravel())
+            for here, there in (graph.edges.T, graph.edges.T[::-1]):
+                field = field + parameters.sum_by(here, weights * fixed[there], len(fixed))
+        tables = odds(free.around, weights[free.edges], field[free.vertices], self.values)
+        build = weighted.heat_bath if self.method == "heat_bath" else weighted.random_site
+        return build(free, tables, held == self.values[1], np.array(self.values, np.int8))
+
+
+def _two_values(values: Any) -> tuple[int, int]:
+    pair = parameters.real("values", values)
+    if pair.shape != (2,) or pair[0] == pair[1] or (pair % 1).any() or abs(pair).max() > 127:
+        raise ValueError(
+            f"values must be two different small ints, like (-1, 1) or (0, 1), not {values!r}"
+        )
+    return int(pair.min()), int(pair.max())
+
+
+def _clamp(clamp: Any, graph: Graph, values: tuple[int, int]) -> np.ndarray | None:
+    if clamp is None:
+        return None
+    if is_traced(clamp):
+        raise TypeError("clamp shapes the sweep and cannot be traced; use a large field instead")
+    held = np.broadcast_to(parameters.per_vertex("clamp", clamp, graph, np.nan), graph.shape)
+    if len(bad := np.flatnonzero(~np.isnan(held) & ~np.isin(held, values))):
+        raise ValueError(
+            f"clamp holds vertex {graph.labels[bad[0]]!r} at {held.flat[bad[0]]:g}, which is not "
+            f"in values={values}; use NaN for a free vertex"
+        )
+    return None if np.isnan(held).all() else held

@@ -1,0 +1,41 @@
+"""Sums over the vertices and edges of states, one at a time or in batches."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcftp.graphs.graph import Graph
+
+
+def flat_states(x: ArrayLike, graph: Graph) -> Array:
+    """States as int32[..., vertices]."""
+    x, dims = jnp.asarray(x), len(graph.shape)
+    if x.shape[-dims:] != graph.shape:
+        raise ValueError(f"states of this model have shape {graph.shape}, but got {x.shape}")
+    return x.reshape(*x.shape[:-dims], graph.num_vertices).astype(jnp.int32)
+
+
+def over_edges(function: Callable[[Array, Array], Array], x: Array, graph: Graph) -> Array:
+    """`function` of the two ends of each edge, in edge order."""
+    if graph._periodic is None:
+        return function(x[..., graph.edges[:, 0]], x[..., graph.edges[:, 1]])
+    batch, parts = x.shape[:-1], []
+    x = x.reshape(*batch, *graph.shape)
+    for axis, wraps in enumerate(graph._periodic, len(batch)):
+        pairs = function(x, jnp.roll(x, -1, axis))
+        if not wraps:
+            pairs = pairs[(slice(None),) * axis + (slice(-1),)]
+        parts.append(pairs.reshape(*batch, math.prod(pairs.shape[len(batch) :])))
+    return jnp.concatenate(parts, axis=-1)
+
+
+def dot(counts: Array, weights: Any) -> Array:
+    """Σ counts × weights over the last axis, as float32. With one weight the sum is exact."""
+    weights = jnp.asarray(weights, jnp.float32)
+    if weights.ndim == 0:
+        return counts.sum(-1, dtype=jnp.int32).astype(jnp.float32) * weights
+    return (counts.astype(jnp.float32) * jnp.broadcast_to(weights.ravel(), counts.shape)).sum(-1)

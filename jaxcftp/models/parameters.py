@@ -1,0 +1,135 @@
+"""Check and shape users' parameters, whether they are concrete or traced.
+
+Concrete parameters stay in NumPy, so that tables are worked out once, in float64, and come out the
+same on every backend and with x64 on or off.
+"""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.graphs.graph import Graph
+
+
+def namespace(*values: Any) -> ModuleType:
+    return jnp if is_traced(values) else np
+
+
+def real(name: str, value: Any, *, allow_nan: bool = False) -> Any:
+    """A float64 array of finite numbers, or a traced float32 one."""
+    if is_traced(value):
+        return jnp.asarray(value, jnp.float32)
+    try:
+        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be real numbers, not {value!r:.60}") from None
+    if (bad := np.isinf(array) if allow_nan else ~np.isfinite(array)).any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} is {array[bad][0]}{where}; it must be finite")
+    return array
+
+
+def scalar(name: str, value: Any) -> Any:
+    number = real(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {number.shape}")
+    return number
+
+
+def per_edge(name: str, value: Any, graph: Graph) -> Any:
+    """A scalar, or a vector in the graph's edge order."""
+    array = real(name, value)
+    if array.shape not in ((), (len(graph.edges),)):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one number, or one for each of the graph's "
+            f"{len(graph.edges)} edges"
+        )
+    return array
+
+
+def edge_weights(weights: Any, graph: Graph) -> Any:
+    """`weights` or else the graph's: a scalar if they are all equal, and zero on self-loops."""
+    weights = per_edge("weights", graph.weights if weights is None else weights, graph)
+    if (loops := graph.edges[:, 0] == graph.edges[:, 1]).any():
+        return namespace(weights).where(loops, 0, weights)
+    return collapsed(weights)
+
+
+def per_vertex(name: str, value: Any, graph: Graph, default: float | None) -> Any:
+    """A scalar, or an array shaped like a sample. Mappings and Series are matched by label.
+
+    `default` is for vertices that a mapping leaves out; None if it may leave out none.
+    """
+    if hasattr(value, "to_dict") and value.ndim == 1:
+        by_position = list(value.index) == list(range(graph.num_vertices))
+        if not by_position or set(value.index) == set(graph.labels):
+            value = value.to_dict() if graph._labels or len(value) < graph.num_vertices else value
+    if isinstance(value, Mapping):
+        value = _from_mapping(name, value, graph, default)
+    array = real(name, value, allow_nan=default is not None and np.isnan(default))
+    if array.shape not in ((), graph.shape, (graph.num_vertices,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}; give one number, or one per vertex in an array "
+            f"of shape {graph.shape}"
+        )
+    return array.reshape(graph.shape) if array.ndim else array
+
+
+def collapsed(array: Any) -> Any:
+    """A scalar in place of a concrete array whose entries are all equal."""
+    if not is_traced(array) and array.size and (array == array.flat[0]).all():
+        return np.array(array.flat[0])
+    return array
+
+
+def _from_mapping(name: str, values: Mapping[Any, Any], graph: Graph, default: float | None) -> Any:
+    number = {label: i for i, label in enumerate(graph._labels or ())}
+    entries: list[Any] = [default] * graph.num_vertices
+    for label, value in values.items():
+        try:
+            if graph._labels is not None:
+                vertex = number[label]
+            else:
+                shape = graph.shape if isinstance(label, tuple) else graph.num_vertices
+                vertex = int(np.ravel_multi_index(np.atleast_1d(label), shape))
+        except (KeyError, TypeError, ValueError):
+            raise ValueError(f"{name} names {label!r}, which is not a vertex of {graph}") from None
+        entries[vertex] = value
+    if default is None and len(left := [i for i, x in enumerate(entries) if x is None]):
+        raise ValueError(f"{name} has no value for vertex {graph.labels[left[0]]!r}")
+    return entries
+
+
+def sum_by(index: np.ndarray, values: Any, count: int) -> Any:
+    if is_traced(values):
+        return jax.ops.segment_sum(values, index, count)
+    return np.bincount(index, values, count)
+
+
+def threshold(probability: Any, complement: Any) -> tuple[Any, Any]:
+    """(t, certain): an event of this probability is `certain | (random word < t)`.
+
+    Rounding is to the nearest 2⁻³², from whichever of the two arguments is small and so precise.
+    """
+    xp = namespace(probability, complement)
+    small = xp.round(xp.minimum(probability, complement) * 2.0**32).astype(np.uint32)
+    likely = probability > complement
+    return xp.where(likely, xp.negative(small), small), likely & (small == 0)
+
+
+def logistic(x: Any) -> Any:
+    xp = namespace(x)
+    return 1 / (1 + xp.exp(-xp.clip(x, -80, 80)))
+
+
+def product(a: Any, b: Any) -> Any:
+    """a × b, kept far enough from overflow to be summed."""
+    with np.errstate(over="ignore"):
+        return namespace(a, b).clip(a * b, -1e30, 1e30)

@@ -1,0 +1,145 @@
+"""Heat bath for a ferromagnet with one weight and one field on a grid.
+
+Bounds are two uint8[lanes, cells] arrays laid out by `graphs.stencil`, so vector code runs along
+the sites and one large lattice is as quick as many small ones. A byte holds a site of both chains:
+the lower in its low nibble, the upper in its high one. Adding neighbours' bytes counts for both.
+One Threefry call serves the same cell of both arrays, and each word is reduced at once to a nibble:
+the least count that would turn the spin up.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.keys import random_words
+from jaxcftp.core.pytree import STATIC, is_traced, pytree
+from jaxcftp.core.xla import rows, settle
+from jaxcftp.graphs.graph import Graph
+from jaxcftp.graphs.stencil import stencil
+from jaxcftp.models.parameters import logistic, threshold
+
+u8 = np.uint8
+_LEAST_SITES = 48  # below this, vector code along the sites is mostly idle
+_NIBBLE = 15
+
+
+@pytree
+class _Phase:
+    mask: Any
+    masks: list[Any]  # 0xFF or 0 per cell, one for each shift
+    target: int = dataclasses.field(metadata=STATIC)
+    shifts: tuple[tuple[int, int], ...] = dataclasses.field(metadata=STATIC)
+
+
+@pytree
+class _Layout:
+    phases: list[_Phase]
+    place: Any
+    start: Any  # 0x10 at each site, 0 in padding
+    missing: Any
+
+
+@pytree
+class Lattice(Kernel):
+    layout: _Layout
+    thresholds: Any  # for each count, the words below which the spin turns up
+    certain: Any  # how many counts turn it up whatever the word
+    values: Any
+    # An absent neighbour of a ±1 spin is half an up one, so open grids count in halves.
+    up: int = dataclasses.field(metadata=STATIC)
+
+    def start(self, lanes: int) -> list[Array]:
+        return [jnp.tile(x * u8(self.up), (lanes, 1)) for x in self.layout.start]
+
+    def step(self, bounds: list[Array], keys: Array) -> list[Array]:
+        length = bounds[0].shape[1]
+        first, second = map(self._least_count, random_words(keys, jnp.arange(length)))
+        noise = settle(first | second << 4)
+        bounds = list(bounds)
+        for phase in self.layout.phases:
+            count = _count(bounds, phase)
+            if self.up == 2:
+                count += self.layout.missing[phase.target][None]
+            least = noise >> 4 if phase.target else noise & _NIBBLE
+            lower = jnp.where(count & _NIBBLE >= least, u8(self.up), u8(0))
+            new = lower | jnp.where(count >> 4 >= least, u8(self.up << 4), u8(0))
+            if phase.mask is not None:
+                new = new & phase.mask[None] | bounds[phase.target] & ~phase.mask[None]
+            bounds[phase.target] = settle(new)
+        return bounds
+
+    def met(self, bounds: list[Array]) -> Array:
+        # Padding may be apart too, but no site reads it.
+        apart = [(x ^ x << 4) & s[None] * u8(self.up) for x, s in self._with_start(bounds)]
+        return settle(apart[0] | apart[1]).max(axis=1) == 0
+
+    def finish(self, bounds: list[Array], keys: Array) -> Array:
+        cells = settle(jnp.concatenate(bounds, axis=1))
+        spins = jnp.moveaxis(rows(cells.T, self.layout.place), -1, 0)
+        return jnp.where(spins & _NIBBLE > 0, self.values[1], self.values[0])
+
+    def _with_start(self, bounds: list[Array]) -> Any:
+        return zip(bounds, self.layout.start, strict=True)
+
+    def _least_count(self, word: Array) -> Array:
+        too_low = [(word >= self.thresholds[i]).astype(u8) for i in range(len(self.thresholds))]
+        return sum(too_low, -self.certain)
+
+
+def _count(bounds: list[Array], phase: _Phase) -> Array:
+    length = bounds[0].shape[1]
+    halo = max(1, *(abs(offset) for _, offset in phase.shifts))
+    wrapped = {
+        i: settle(jnp.concatenate([bounds[i][:, -halo:], bounds[i], bounds[i][:, :halo]], axis=1))
+        for i in {source for source, _ in phase.shifts}
+    }
+    count = jnp.zeros_like(bounds[0])
+    for (source, offset), mask in zip(phase.shifts, phase.masks, strict=True):
+        shifted = wrapped[source][:, halo + offset : halo + offset + length]
+        count += shifted if mask is None else shifted & mask[None]
+    return count
+
+
+def lattice(graph: Graph, weight: Any, field: Any, values: tuple[int, int]) -> Lattice | None:
+    """The kernel for π ∝ exp(weight Σ x x + field Σ x), or None if this path does not fit."""
+    if graph._periodic is None or graph.num_vertices < _LEAST_SITES:
+        return None
+    if weight.ndim or field.ndim or is_traced(weight) or weight < 0:
+        return None
+    axes = [(s, wraps) for s, wraps in zip(graph.shape, graph._periodic, strict=True) if s > 1]
+    shape, periodic = zip(*axes, strict=True)
+    low, high = values
+    up = 1 if all(periodic) or low == 0 else 2
+    degree = 2 * len(shape)
+    if up * degree >= _NIBBLE or (up == 2 and low != -high):
+        return None
+    around = degree * low + np.arange(up * degree + 1) * (high - low) / up
+    odds = (high - low) * (weight * around + field)
+    thresholds, certain = threshold(logistic(odds), logistic(-odds))
+    layout = _layout(shape, periodic, graph.shape)
+    return Lattice(layout, thresholds, certain.sum().astype(u8), np.array(values, np.int8), up)
+
+
+@functools.lru_cache(maxsize=4)
+def _layout(shape: tuple[int, ...], periodic: tuple[bool, ...], full: tuple[int, ...]) -> _Layout:
+    def bits(mask: np.ndarray | None) -> np.ndarray | None:
+        return None if mask is None else mask * u8(0xFF)
+
+    plan = stencil(shape, periodic)
+    phases = [
+        _Phase(
+            bits(phase.mask),
+            [bits(term.mask) for term in phase.terms],
+            phase.target,
+            tuple((term.source, term.offset) for term in phase.terms),
+        )
+        for phase in plan.phases
+    ]
+    start = np.zeros((2, plan.length), u8)
+    start.flat[plan.place] = 0x10
+    return _Layout(phases, plan.place.reshape(full), list(start), list(plan.missing * u8(0x11)))

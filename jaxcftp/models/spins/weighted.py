@@ -1,0 +1,177 @@
+"""Heat bath for any graph, with weights of either sign.
+
+Bounds are uint8[cells, lanes], coded as in `odds`. Lanes come last, so reading a neighbour is
+reading a row. Cells are in sweep order: a block of non-adjacent vertices is one slice, and blocks
+of like degree share one loop. The last two cells are for clamped vertices, down and up.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.keys import random_words
+from jaxcftp.core.pytree import pytree
+from jaxcftp.core.xla import rows, settle
+from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
+from jaxcftp.graphs.graph import Graph
+from jaxcftp.models.parameters import namespace
+from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, pull
+
+_UNROLLED = 16  # neighbours read in one pass
+
+
+class Stage(NamedTuple):
+    neighbour: Any  # [blocks, passes, neighbours, vertices]
+    weight: Any
+    bias: Any  # [blocks, vertices]
+    unit: Any
+    base: Any
+
+
+@pytree
+class Cells(Kernel):
+    """What the two orders of update share."""
+
+    place: Any  # each vertex's cell, shaped like a sample
+    initial: Any
+    values: Any
+
+    def start(self, lanes: int) -> Array:
+        return jnp.tile(self.initial[:, None], (1, lanes))
+
+    def met(self, bounds: Array) -> Array:
+        return ~(bounds == MAYBE).any(axis=0)
+
+    def finish(self, bounds: Array, keys: Array) -> Array:
+        spins = jnp.moveaxis(rows(bounds, self.place), -1, 0)
+        return jnp.where(spins & SURELY > 0, self.values[1], self.values[0])
+
+    def cpu_lanes(self, lane_bytes: int) -> int:
+        return int(np.clip(2**17 // lane_bytes, 64 if lane_bytes < 2**20 else 1, 2048))
+
+
+@pytree
+class Weighted(Cells):
+    stages: list[Stage]
+
+    def step(self, bounds: Array, keys: Array) -> Array:
+        first = 0
+        for stage in self.stages:
+            count, size = stage.bias.shape
+
+            def update(i: Array, bounds: Array, s: Stage = stage, first: int = first) -> Array:
+                block = jax.tree.map(lambda x: rows(x, i), s)
+                at = first + i * len(block.bias)
+                return lax.dynamic_update_slice_in_dim(bounds, _new(bounds, block, at, keys), at, 0)
+
+            bounds = lax.fori_loop(np.int32(0), np.int32(count), update, bounds)
+            first += count * size
+        return bounds
+
+
+def _new(bounds: Array, block: Stage, at: Array, keys: Array) -> Array:
+    def add(sums: tuple[Array, Array], tables: tuple[Array, Array]) -> tuple[Any, None]:
+        for neighbour, weight in zip(*tables, strict=True):
+            least, most = pull(rows(bounds, neighbour), weight[:, None])
+            sums = sums[0] + least, sums[1] + most
+        return sums, None
+
+    base = jnp.tile(block.base[:, None], (1, len(keys)))
+    if len(block.weight) == 1:
+        (least, most), _ = add((base, base), (block.neighbour[0], block.weight[0]))
+    else:
+        (least, most), _ = lax.scan(add, (base, base), (block.neighbour, block.weight))
+    word, _ = random_words(keys, at + jnp.arange(len(base), dtype=at.dtype), lanes_last=True)
+    noise = logistic_noise(word)
+    return settle(decide(least, most, block.unit[:, None], block.bias[:, None], noise))
+
+
+@pytree
+class RandomSite(Cells):
+    """A step is as many updates as there are free vertices, each at a uniformly random one."""
+
+    odds: Odds
+    first: Any
+    neighbour: Any
+    slots: Any  # 0 … the greatest degree - 1
+
+    def step(self, bounds: Array, keys: Array) -> Array:
+        count, lanes, odds = len(self.odds.bias), jnp.arange(len(keys)), self.odds
+
+        def update(i: Array, bounds: Array) -> Array:
+            choice, word = (x[0] for x in random_words(keys, i[None], lanes_last=True))
+            v = settle((choice % np.uint32(count)).astype(jnp.int32))
+            entry = self.first[v][None] + self.slots[:, None]
+            entry = jnp.where(entry < self.first[v + 1][None], entry, len(self.neighbour) - 1)
+            pulls = pull(bounds[self.neighbour[entry], lanes[None]], odds.weight[entry])
+            least, most = (odds.base[v] + x.sum(0, dtype=jnp.int32) for x in pulls)
+            new = decide(least, most, odds.unit[v], odds.bias[v], logistic_noise(word))
+            return bounds.at[v, lanes].set(new)
+
+        return lax.fori_loop(np.int32(0), np.int32(count), update, bounds) if count else bounds
+
+
+class Free(NamedTuple):
+    """The part of a graph that is not clamped."""
+
+    vertices: np.ndarray
+    edges: np.ndarray  # indices of the graph's edges that join two different free vertices
+    around: Adjacency
+    stages: list[np.ndarray]
+
+
+@functools.lru_cache(maxsize=4)
+def free_part(graph: Graph, clamped: bytes = b"") -> Free:
+    """`clamped` is the bytes of a bool per vertex, so that the plan can be cached."""
+    free = ~np.frombuffer(clamped, bool) if clamped else np.ones(graph.num_vertices, bool)
+    inner = np.flatnonzero(free[graph.edges].all(1) & (graph.edges[:, 0] != graph.edges[:, 1]))
+    ends, count = (np.cumsum(free) - 1)[graph.edges[inner]], int(free.sum())
+    stages = blocks(count, ends) if count else []
+    return Free(np.flatnonzero(free), inner, adjacency(count, ends), stages)
+
+
+def heat_bath(free: Free, odds: Odds, held_up: np.ndarray, values: np.ndarray) -> Weighted:
+    """`held_up` is shaped like a sample, and true where a vertex is clamped to `values[1]`."""
+    order = np.concatenate([np.zeros(0, int), *(x.ravel() for x in free.stages)])
+    cell = np.zeros(len(free.vertices), np.int32)
+    cell[order[order >= 0]] = np.flatnonzero(order >= 0)
+    first, degree = free.around.first, np.append(np.diff(free.around.first), 0)
+    neighbour, weight = np.append(cell[free.around.neighbour], np.int32(0)), _padded(odds.weight)
+    stages = []
+    for vertices in free.stages:
+        widest = max(1, degree[vertices].max())
+        passes = -(-widest // _UNROLLED)
+        slots = np.arange(passes * -(-widest // passes)).reshape(passes, -1, 1)
+        each = vertices[:, None, None]
+        entry = np.where(slots < degree[each], first[each] + slots, -1)
+        stages.append(Stage(neighbour[entry], weight[entry], *(x[vertices] for x in odds[:3])))
+    return Weighted(*_cells(free, cell, len(order), held_up), values, stages)
+
+
+def random_site(free: Free, odds: Odds, held_up: np.ndarray, values: np.ndarray) -> RandomSite:
+    count, first = len(free.vertices), free.around.first.astype(np.int32)
+    return RandomSite(
+        *_cells(free, np.arange(count), count, held_up),
+        values,
+        odds._replace(weight=_padded(odds.weight)),
+        first,
+        np.append(free.around.neighbour, 0).astype(np.int32),
+        np.arange(np.diff(first).max(initial=1), dtype=np.int32),
+    )
+
+
+def _padded(weight: Any) -> Any:
+    return namespace(weight).append(weight, np.int32(0))
+
+
+def _cells(
+    free: Free, cell: np.ndarray, count: int, held_up: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    place = (count + held_up).astype(np.int32)
+    place.flat[free.vertices] = cell
+    return place, np.append(np.full(count, MAYBE), [np.uint8(0), SURELY | MAYBE])
