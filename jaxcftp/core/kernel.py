@@ -56,7 +56,7 @@ class Kernel(abc.ABC):
 
     def cpu_lanes(self, lane_bytes: int) -> int:
         """The best width of a tile on a CPU: by default, what stays in the cache."""
-        return min(2**16 // lane_bytes, 2048)
+        return min(2**16 // lane_bytes, 4096)
 
     def likely_horizon(self) -> int | None:
         """A horizon to try first, in place of a pilot run."""

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 class Workers:
-    """One host thread for each core of a CPU, or for each accelerator."""
+    """Two host threads for each core or accelerator: one computes while the other is in Python."""
 
     def __init__(self, arguments: tuple[Any, ...], devices: Sequence[Any]) -> None:
         self.devices = devices
@@ -46,7 +46,7 @@ class Workers:
         self._x64 = jax.config.jax_enable_x64
         self._local, turns = threading.local(), itertools.cycle(devices)
         self._pool = futures.ThreadPoolExecutor(
-            self.count, "jaxcftp", lambda: setattr(self._local, "device", next(turns))
+            2 * self.count, "jaxcftp", lambda: setattr(self._local, "device", next(turns))
         )
         self._closed = False
         self._stride: dict[int, int] = {}  # steps in a leg, for each width

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.keys import random_words
@@ -58,7 +58,7 @@ class Lattice(Kernel):
 
     def step(self, bounds: list[Array], keys: Array) -> list[Array]:
         length = bounds[0].shape[1]
-        first, second = map(self._least_count, random_words(keys, jnp.arange(length)))
+        first, second = map(self._least_count, random_words(keys, lax.iota(np.uint32, length)))
         noise = settle(first | second << 4)
         bounds = list(bounds)
         for phase in self.layout.phases:
@@ -75,7 +75,8 @@ class Lattice(Kernel):
 
     def met(self, bounds: list[Array]) -> Array:
         # Padding may be apart too, but no site reads it.
-        apart = [(x ^ x << 4) & s[None] * u8(self.up) for x, s in self._with_start(bounds)]
+        sites = [x[None] * u8(self.up) for x in self.layout.start]
+        apart = [(x ^ x << 4) & site for x, site in zip(bounds, sites, strict=True)]
         return settle(apart[0] | apart[1]).max(axis=1) == 0
 
     def finish(self, bounds: list[Array], keys: Array) -> Array:
@@ -83,8 +84,8 @@ class Lattice(Kernel):
         spins = jnp.moveaxis(rows(cells.T, self.layout.place), -1, 0)
         return jnp.where(spins & _NIBBLE > 0, self.values[1], self.values[0])
 
-    def _with_start(self, bounds: list[Array]) -> Any:
-        return zip(bounds, self.layout.start, strict=True)
+    def cpu_lanes(self, lane_bytes: int) -> int:
+        return 2**17 // lane_bytes
 
     def _least_count(self, word: Array) -> Array:
         too_low = [(word >= self.thresholds[i]).astype(u8) for i in range(len(self.thresholds))]

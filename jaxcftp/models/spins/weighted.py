@@ -52,7 +52,7 @@ class Cells(Kernel):
         return jnp.where(spins & SURELY > 0, self.values[1], self.values[0])
 
     def cpu_lanes(self, lane_bytes: int) -> int:
-        return int(np.clip(2**17 // lane_bytes, 64 if lane_bytes < 2**20 else 1, 2048))
+        return int(np.clip(2**17 // lane_bytes, 64 if lane_bytes < 2**20 else 1, 8192))
 
 
 @pytree
@@ -60,34 +60,41 @@ class Weighted(Cells):
     stages: list[Stage]
 
     def step(self, bounds: Array, keys: Array) -> Array:
-        first = 0
+        first, noise = 0, _noise(keys, len(bounds))
         for stage in self.stages:
             count, size = stage.bias.shape
 
             def update(i: Array, bounds: Array, s: Stage = stage, first: int = first) -> Array:
                 block = jax.tree.map(lambda x: rows(x, i), s)
                 at = first + i * len(block.bias)
-                return lax.dynamic_update_slice_in_dim(bounds, _new(bounds, block, at, keys), at, 0)
+                new = _new(bounds, block, lax.dynamic_slice_in_dim(noise, at, len(block.bias)))
+                return lax.dynamic_update_slice_in_dim(bounds, new, at, 0)
 
             bounds = lax.fori_loop(np.int32(0), np.int32(count), update, bounds)
             first += count * size
         return bounds
 
 
-def _new(bounds: Array, block: Stage, at: Array, keys: Array) -> Array:
+def _noise(keys: Array, cells: int) -> Array:
+    """Cell i takes the first word of counter i in the first half, and the second in the second."""
+    words = random_words(keys, lax.iota(np.uint32, (cells + 1) // 2), lanes_last=True)
+    # A fused loop has one output; a complex number lets it keep both words.
+    pairs = settle(lax.complex(*map(logistic_noise, words)))
+    return settle(jnp.concatenate([pairs.real, pairs.imag]))
+
+
+def _new(bounds: Array, block: Stage, noise: Array) -> Array:
     def add(sums: tuple[Array, Array], tables: tuple[Array, Array]) -> tuple[Any, None]:
         for neighbour, weight in zip(*tables, strict=True):
             least, most = pull(rows(bounds, neighbour), weight[:, None])
             sums = sums[0] + least, sums[1] + most
         return sums, None
 
-    base = jnp.tile(block.base[:, None], (1, len(keys)))
+    base = jnp.tile(block.base[:, None], (1, noise.shape[1]))
     if len(block.weight) == 1:
         (least, most), _ = add((base, base), (block.neighbour[0], block.weight[0]))
     else:
         (least, most), _ = lax.scan(add, (base, base), (block.neighbour, block.weight))
-    word, _ = random_words(keys, at + jnp.arange(len(base), dtype=at.dtype), lanes_last=True)
-    noise = logistic_noise(word)
     return settle(decide(least, most, block.unit[:, None], block.bias[:, None], noise))
 
 

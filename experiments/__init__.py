@@ -1,0 +1,1 @@
+"""Programs that show the library at work, and check it against known answers."""

@@ -1,0 +1,91 @@
+"""Build the C baselines, time rivals in turn, and print the rows."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcftp.core import program
+from jaxcftp.core.kernel import kernel_of
+
+BASELINES = Path(__file__).parents[1] / "baselines"
+Timed = Callable[[int], float]  # a seed to the seconds that one run took
+
+
+class Bench(tempfile.TemporaryDirectory):
+    def __init__(self, repeats: int, network: list[Path] | None) -> None:
+        super().__init__()
+        self.repeats, self.network = repeats, network
+
+    def __enter__(self) -> "Bench":
+        return self
+
+    def baseline(self, name: str, *arguments: object) -> Timed:
+        binary = Path(self.name) / name
+        if not binary.exists():
+            flags = ["-O3", "-march=native", "-fopenmp", BASELINES / f"{name}.c", "-lm"]
+            try:
+                subprocess.run([os.environ.get("CC", "cc"), *flags, "-o", binary], check=True)
+            except (OSError, subprocess.CalledProcessError) as error:
+                sys.exit(f"cannot build {name}.c ({error}); set CC to a C compiler with OpenMP")
+        command = [binary, *map(str, arguments)]
+        return lambda _: json.loads(subprocess.check_output(command))["seconds"]
+
+    def medians(self, *rivals: Timed) -> list[float]:
+        """Rivals take turns, so that a busy spell on the machine slows them all."""
+        rounds = [[run(seed) for run in rivals] for seed in range(1, self.repeats + 1)]
+        return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+    def against(self, work: str, call: Callable[[int], Any], rival: Timed, floor: str) -> None:
+        """Time the whole warm call beside a C baseline."""
+        first = timed(call)(0)
+        ours, theirs = self.medians(timed(call), rival)
+        times = f"{ours:.2f} s, C {theirs:.2f} s, compiling {max(first - ours, 0):.1f} s"
+        row(work, f"{theirs / ours:.1f}x", floor, times)
+
+
+def timed(call: Callable[[int], Any]) -> Timed:
+    def run(seed: int) -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(call(seed))
+        return time.perf_counter() - began
+
+    return run
+
+
+def warm(call: Callable[[int], Any]) -> Timed:
+    call(0)
+    return timed(call)
+
+
+def per_update(model: Any, sites: int) -> Timed:
+    """Seconds per site update of both bounds, in the driver's own compiled loop on one tile."""
+    device = jax.local_devices()[0]
+    arguments = kernel, _, key = jax.device_put((kernel_of(model), None, jax.random.key(0)), device)
+    family = program.family(arguments)
+    lanes = family.width(kernel, device, 2**14, None)
+    compiled, steps = family.program(arguments, lanes, device), 2**27 // (lanes * sites) + 1
+    tile = compiled.begin(kernel, key, np.arange(lanes, dtype=np.uint32))
+    run = warm(lambda _: compiled.advance(kernel, tile, steps, steps, lanes + 1, False))
+    return lambda seed: run(seed) / (steps * lanes * sites)
+
+
+def in_new_process(code: str) -> list[float]:
+    """The numbers that `code` prints, then the peak memory of its process in GB."""
+    peak = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    output = subprocess.check_output([sys.executable, "-c", f"{code}\n{peak}"], text=True)
+    *numbers, memory = map(float, output.split())
+    return [*numbers, memory / (1e9 if sys.platform == "darwin" else 1e6)]
+
+
+def row(work: str, figure: str, target: str = "", detail: str = "") -> None:
+    print(f"  {work:<46} {figure:>13}  {target:<17} {detail}", flush=True)

@@ -1,0 +1,85 @@
+"""Each tuned spin kernel beside a plain twin, bit for bit."""
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import jaxcftp
+from jaxcftp.models.spins.lattice import Lattice
+from tests.truth import words
+
+KEYS = jax.random.split(jax.random.key(0), 3)
+
+
+def dense(model):
+    matrix = np.zeros((model.graph.num_vertices,) * 2)
+    np.add.at(matrix, tuple(model.graph.edges.T), model.weights)
+    return matrix + matrix.T
+
+
+def update(model, matrix, bounds, v, u):
+    """Heat bath at vertex v, for the least and the greatest state that the bounds allow."""
+    pulls = matrix[v] * bounds
+    local = np.array([pulls.min(0).sum(), pulls.max(0).sum()])
+    local += np.broadcast_to(model.field, model.graph.shape).flat[v]
+    low, high = model.values
+    bounds[:, v] = np.where(u < expit((high - low) * model.beta * local), high, low)
+
+
+def extremes(model):
+    return np.repeat(np.array(model.values)[:, None], model.graph.num_vertices, 1)
+
+
+@pytest.mark.parametrize(
+    "shape, periodic, values",
+    [
+        ((8, 8), True, (-1, 1)),
+        ((7, 9), True, (-1, 1)),
+        ((9, 7), False, (-1, 1)),
+        ((6, 9), (False, True), (0, 1)),
+        ((3, 4, 5), True, (0, 1)),
+        ((5, 2, 5), True, (-1, 1)),
+        ((3, 3, 3, 3), True, (-1, 2)),
+        ((1, 51, 1), True, (-1, 1)),
+        ((25, 2), False, (-1, 1)),
+    ],
+)
+def test_lattice(shape, periodic, values):
+    graph = jaxcftp.grid(shape, periodic)
+    model = jaxcftp.Ising(graph, 0.2, -0.4, values=values, method="heat_bath")
+    assert isinstance(model._kernel, Lattice)
+    at, place = np.indices(shape).reshape(len(shape), -1), model._kernel.layout.place.ravel()
+    seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph._periodic)]  # noqa: B905
+    order = np.lexsort([sum(seams) % 2, at.sum(0) % 2])
+    plain, tuned, matrix, advance = extremes(model), model.initial(), dense(model), model.advance
+    for key in KEYS:
+        u = words(key, tuned[0].shape[1]).ravel()[place] / 2**32
+        for v in order:
+            update(model, matrix, plain, v, u[v])
+        tuned = jax.jit(advance)(tuned, key)
+        cells = np.concatenate(tuned, axis=1)[0, place]
+        np.testing.assert_array_equal([cells & 15 > 0, cells >> 4 > 0], plain == values[1])
+        assert model.met(tuned) == (plain[0] == plain[1]).all()
+
+
+@pytest.mark.parametrize("method", ["heat_bath", "random_site"])
+@pytest.mark.parametrize("values", [(-1, 1), (0, 1)])
+def test_weighted(method, values):
+    rng, graph = np.random.default_rng(0), nx.barabasi_albert_graph(120, 3, seed=0)
+    weights, field = rng.normal(size=len(graph.edges)), rng.normal(size=120)
+    model = jaxcftp.Ising(graph, 0.3, field, weights=weights, values=values, method=method)
+    plain, tuned, matrix, place = extremes(model), model.initial(), dense(model), model._kernel.place
+    for key in KEYS:
+        if method == "heat_bath":
+            order = np.argsort(place)
+            noise = words(key, (len(tuned) + 1) // 2).ravel()[place[order]]
+        else:
+            choice, noise = words(key, 120)
+            order = choice % 120
+        for v, word in zip(order, noise, strict=True):
+            update(model, matrix, plain, v, word / 2**32)
+        tuned = jax.jit(lambda *x: model.advance(*x))(tuned, key)
+        cells = np.asarray(tuned)[place, 0]
+        np.testing.assert_array_equal([cells & 1 > 0, cells & 2 > 0], plain == values[1])
