@@ -34,7 +34,7 @@ def fresh_randomness(model: Coupling, key: Array, n: int) -> np.ndarray:
     return _each(one, key, n)
 
 
-def dropping_slow(model: Coupling, key: Array, n: int, horizon: int = 4) -> np.ndarray:
+def dropping_slow(model: Coupling, key: Array, n: int, horizon: int = 2) -> np.ndarray:
     """Keep only the samples that have coalesced from a fixed horizon."""
 
     def one(key: Array) -> tuple[Any, Array]:

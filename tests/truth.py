@@ -13,8 +13,8 @@ ALPHA = 1e-6
 
 def p_value(samples, states, weights):
     """Chi-square of samples against a law. Rare states are pooled; an impossible one gives 0."""
-    samples, states = (np.asarray(x).reshape(len(x), -1).astype(np.int64) for x in (samples, states))
-    counts = Counter(row.tobytes() for row in samples)
+    samples, states = (np.reshape(x, (len(x), -1)).astype("i2", "C") for x in (samples, states))
+    counts = Counter(samples.view(f"V{samples[0].nbytes}").ravel().tolist())
     observed = np.array([counts[row.tobytes()] for row in states])
     expected = len(samples) * np.asarray(weights, float) / np.sum(weights)
     if observed[expected > 0].sum() != len(samples):
@@ -39,29 +39,29 @@ def ising_law(edges, count, beta=1.0, field=0.0, weights=1.0, values=(-1, 1), cl
     return states, np.exp(logs - logs.max())
 
 
-def plain_cftp(model, key, index):
-    """Sample `index` by the documented key derivation, in a Python loop."""
-    key, horizon = jax.random.fold_in(key, index), 1
-    advance = _advance(model)
-    while True:
-        bounds = model.initial()
+def plain_cftp(model, key, n):
+    """The first `n` samples by the documented key derivation, in a Python loop."""
+    fold_in, initial = jax.random.fold_in, jax.jit(lambda: model.initial())
+    advance = jax.jit(lambda bounds, key, t: model.advance(bounds, fold_in(key, t)))
+    read = jax.jit(lambda bounds, key: (model.met(bounds), model.value(bounds, fold_in(key, 0))))
+
+    def sample(key, horizon=1):
+        bounds = initial()
         for t in range(horizon, 0, -1):
-            bounds = advance(bounds, jax.random.fold_in(key, t))
-        if model.met(bounds):
-            return model.value(bounds, jax.random.fold_in(key, 0))
-        horizon *= 2
+            bounds = advance(bounds, key, t)
+        met, value = read(bounds, key)
+        return value if met else sample(key, 2 * horizon)
 
-
-def _advance(model, compiled={}):  # noqa: B006
-    return compiled.setdefault(id(model), (model, jax.jit(lambda *x: model.advance(*x))))[1]
+    return np.stack([sample(fold_in(key, i)) for i in range(n)])
 
 
 def urn(n, key):
-    return jnp.clip(n + jax.random.rademacher(key, (), jnp.int32), 0, 3)
+    up = jax.random.bernoulli(key, np.float32(0.5))
+    return jnp.clip(n + jnp.where(up, jnp.int32(1), jnp.int32(-1)), 0, 3)
 
 
 def words(key, count):
-    """The two random words that tuned kernels draw for counters 0 … count - 1, by JAX's Threefry."""
+    """The two random words that kernels draw for counters 0 … count - 1, by JAX's Threefry."""
     from jax.extend.random import threefry_2x32
 
     counters = np.concatenate([np.zeros(count, np.uint32), np.arange(count, dtype=np.uint32)])

@@ -57,7 +57,12 @@ def _weights(bench: Bench) -> None:
     rough = torus(32, 0.35, weights=rng.normal(size=2048), field=rng.normal(size=(32, 32)))
     weighted, uniform = bench.medians(per_update(rough, 1024), per_update(torus(32, 0.35), 1024))
     detail = f"{weighted * 1e9:.2f} ns and {uniform * 1e9:.2f} ns"
-    row("site update, random over uniform weights", f"{weighted / uniform:.1f}x", "at most 5x", detail)
+    row(
+        "site update, random over uniform weights",
+        f"{weighted / uniform:.1f}x",
+        "at most 5x",
+        detail,
+    )
 
 
 def _network(bench: Bench) -> None:

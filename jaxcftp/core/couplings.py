@@ -40,12 +40,12 @@ class _Copies:
             return copies
         move = jax.vmap(lambda state: self.step(state, jax.random.key(0)))
         after = jax.eval_shape(move, copies)
-        if jax.tree.structure(after) != jax.tree.structure(copies):
+        if jax.tree.structure(after) != jax.tree.structure(copies):  # type: ignore[operator]
             return copies
 
         def cast(x: Array, like: Any) -> Array:
-            same_kind = jnp.issubdtype(x.dtype, jnp.integer) == jnp.issubdtype(like, jnp.integer)
-            return x.astype(like) if jax.typeof(x).weak_type and same_kind and like != bool else x
+            same_kind = like.kind in ("iu" if x.dtype.kind in "iu" else "f")
+            return x.astype(like) if jax.typeof(x).weak_type and same_kind else x
 
         return jax.tree.map(lambda x, y: cast(x, y.dtype), copies, after)
 

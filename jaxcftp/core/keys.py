@@ -24,7 +24,7 @@ def as_key(key: Any) -> Array:
             raise ValueError(f"the seed is {key}; use a whole number from 0 to 2**64 - 1")
         # `jax.random.key` drops the high word unless x64 is on.
         words = np.array(divmod(int(key), WORD), np.uint32)
-        return jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key is a {type(key).__name__}; pass jax.random.key(seed) or an int")
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -35,7 +35,7 @@ def as_key(key: Any) -> Array:
                 f"key is a {key.dtype} array of shape {key.shape}; "
                 "pass one jax.random.key(seed) or an int"
             )
-        key = jax.random.wrap_key_data(key)
+        key = jax.random.wrap_key_data(jnp.asarray(key))
     if key.shape:
         raise ValueError(f"key has shape {key.shape}; pass one key, or vmap sample_one over many")
     kind = str(jax.random.key_impl(key))

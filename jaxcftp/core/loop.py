@@ -61,7 +61,9 @@ def finish(kernel: Kernel, observe: Any, tile: Tile) -> tuple[PyTree, Array, Arr
     return values, kernel.met(tile.bounds), kernel.faulty(tile.bounds)
 
 
-def _run(kernel: Kernel, bounds: Any, keys: Array, horizon: Array, taken: Array, stop: Array) -> Any:
+def _run(
+    kernel: Kernel, bounds: Any, keys: Array, horizon: Array, taken: Array, stop: Array
+) -> Any:
     def step(i: Array, bounds: Any) -> Any:
         return kernel.step(bounds, fold(keys, i + 1 if kernel.backward else horizon - i))
 

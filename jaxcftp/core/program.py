@@ -14,7 +14,7 @@ from jax import Array
 from jaxcftp.core import loop
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.pytree import PyTree
-from jaxcftp.core.xla import compile_for
+from jaxcftp.core.xla import compile_for, config
 
 _KEPT = 32  # kinds of model whose compiled code is kept
 
@@ -90,7 +90,7 @@ _lock = threading.Lock()
 def family(arguments: tuple[Any, ...]) -> Family:
     """`arguments` is (kernel, observe, key)."""
     leaves, structure = jax.tree.flatten(arguments)
-    settings = jax.config.jax_enable_x64, jax.config.jax_threefry_partitionable
+    settings = config.jax_enable_x64, config.jax_threefry_partitionable
     signature = structure, tuple(map(jax.typeof, leaves)), settings
     with _lock:
         found = _families.pop(signature, None)

@@ -105,6 +105,7 @@ def _fingerprint(thing: Any, seen: set[int]) -> Hashable:
     if isinstance(thing, str) or id(thing) in seen:
         return _value(thing, seen)
     seen.add(id(thing))
+    own: list[Any]
     if inspect.isfunction(thing):
         scope = thing.__globals__ | _closure(thing)
         read = [scope.get(name) for name in _names_read(thing.__code__)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxcftp.core.program import family
 from jaxcftp.core.pytree import PyTree
+from jaxcftp.core.xla import config
 
 _LEG_SECONDS = 0.1
 
@@ -43,7 +44,7 @@ class Workers:
         self._arguments = {device: jax.device_put(arguments, device) for device in devices}
         self.family = family(self._arguments[devices[0]])
         self._backward = arguments[0].backward
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = config.jax_enable_x64
         self._local, turns = threading.local(), itertools.cycle(devices)
         self._pool = futures.ThreadPoolExecutor(
             2 * self.count, "jaxcftp", lambda: setattr(self._local, "device", next(turns))
@@ -78,9 +79,9 @@ class Workers:
         waiting = set(jobs)
         while waiting:
             done, waiting = futures.wait(waiting, _LEG_SECONDS, futures.FIRST_EXCEPTION)
+            tick()
             for job in done:
                 job.result()
-            tick()
         return [job.result() for job in jobs[len(jobs) - len(tiles) :]]
 
     def close(self, wait: bool) -> None:
@@ -106,7 +107,7 @@ class Workers:
             pace = (time.perf_counter() - began) / taken
             if taken == stride:
                 self._stride[lanes] = int(np.clip(_LEG_SECONDS / pace, 1, 16 * stride))
-            steps, met = steps + taken, np.count_nonzero(met_after)
+            steps, met = steps + taken, int(np.count_nonzero(met_after))
             self.deepest, self.any_met = max(self.deepest, steps), self.any_met or bool(met)
         if steps < orders.horizon and not (self._backward and met == lanes):
             return Outcome(steps, met_after[:used])
@@ -123,7 +124,7 @@ def _cores() -> int:
 def local_devices(devices: Any) -> list[Any]:
     """The devices to use: by default JAX's default device if one is set, or else all local ones."""
     if devices is None:
-        default = jax.config.jax_default_device
+        default = config.jax_default_device
         if default is None or isinstance(default, str):
             return list(jax.local_devices(backend=default))
         return [default]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 T = TypeVar("T")
+config: Any = jax.config  # read, never set; its options are not in its type
 
 # One host thread per tile beats XLA's own splitting of each small kernel.
 CPU_OPTIONS: dict[str, Any] = {

@@ -68,9 +68,9 @@ def per_vertex(name: str, value: Any, graph: Graph, default: float | None) -> An
     `default` is for vertices that a mapping leaves out; None if it may leave out none.
     """
     if hasattr(value, "to_dict") and value.ndim == 1:
-        by_position = list(value.index) == list(range(graph.num_vertices))
-        if not by_position or set(value.index) == set(graph.labels):
-            value = value.to_dict() if graph._labels or len(value) < graph.num_vertices else value
+        numbered = list(value.index) == list(range(graph.num_vertices))
+        if not numbered or set(value.index) == set(graph.labels):
+            value = value.to_dict()
     if isinstance(value, Mapping):
         value = _from_mapping(name, value, graph, default)
     array = real(name, value, allow_nan=default is not None and np.isnan(default))

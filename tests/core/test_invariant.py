@@ -19,7 +19,7 @@ KEY, N = jax.random.key(5), 40
 @pytest.fixture(scope="module", params=ZOO)
 def case(request):
     model = ZOO[request.param]()
-    return model, np.stack([plain_cftp(model, KEY, i) for i in range(N)])
+    return model, plain_cftp(model, KEY, N)
 
 
 def test_every_driver_equals_a_plain_loop(case):
@@ -64,7 +64,7 @@ def test_device_code_lowers_for_accelerators_with_no_callback(name):
     for platform in ("cuda", "tpu"):
         export = jax.export.export(jax.jit(tile), platforms=[platform])
         text = export(kernel_of(ZOO[name]()), KEY, counts, counts).mlir_module()
-        assert "stablehlo.while" in text and "callback" not in text
+        assert "stablehlo.while" in text and "custom_call" not in text
 
 
 def test_the_promised_keys_with_nothing_but_the_users_step():

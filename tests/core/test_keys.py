@@ -22,7 +22,7 @@ def test_fold_equals_fold_in(impl):
     key, data = jax.random.key(3, impl=impl), np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
     assert (fold(key, data) == jnp.stack([jax.random.fold_in(key, x) for x in data])).all()
     samples = jaxcftp.sample(URN, key, 8).samples
-    assert samples.tolist() == [plain_cftp(URN, key, i) for i in range(8)]
+    assert samples.tolist() == plain_cftp(URN, key, 8).tolist()
 
 
 def test_three_spellings_of_a_key_agree():

@@ -9,7 +9,7 @@ from tests.truth import ALPHA, ising_law, p_value
 
 MODEL = jaxcftp.Ising(jaxcftp.grid(4, periodic=True), 0.5, 0.2, method="heat_bath")
 LAW = ising_law(MODEL.graph.edges, 4, 0.5, 0.2)
-KEY, N = jax.random.key(0), 50_000
+KEY, N = jax.random.key(0), 500_000
 
 
 def test_the_real_sampler_passes():

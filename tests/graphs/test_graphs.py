@@ -15,6 +15,7 @@ W = np.array([[0, 1.5, -2], [1.5, 0, 0], [-2, 0, 0]])
 @pytest.mark.parametrize("periodic", [False, True])
 def test_grids_match_networkx(shape, periodic):
     theirs = nx.grid_graph(shape[::-1], periodic)
+    theirs.remove_edges_from(list(nx.selfloop_edges(theirs)))
     theirs = nx.convert_node_labels_to_integers(theirs, ordering="sorted")
     ours = jaxcftp.grid(shape, periodic).edges
     assert sorted(map(sorted, ours.tolist())) == sorted(map(sorted, theirs.edges))

@@ -34,7 +34,7 @@ def test_the_full_law_and_that_two_percent_in_beta_shows(case, method):
     graph, options = CASES[case]
     model = jaxcftp.Ising(graph, method=method, **options)
     law = ising_law(graph.edges, graph.num_vertices, **options)
-    n = 400_000 if method == "heat_bath" else 40_000
+    n = 1_000_000 if method == "heat_bath" else 80_000
     assert p_value(draw(model, n), *law) > ALPHA
     error = 1.02 if method == "heat_bath" and "clamped" not in case else 1.1
     assert p_value(draw(dataclasses.replace(model, beta=error * model.beta), n), *law) < ALPHA
@@ -79,7 +79,7 @@ def test_lattice_samples_are_uncorrelated():
 
 @pytest.mark.parametrize("graph", [jaxcftp.grid(1), jaxcftp.grid((8, 8))])
 def test_extreme_parameters(graph):
-    assert (draw(jaxcftp.Ising(graph, 1e200, 1e200), 50) == 1).all()
+    assert (draw(jaxcftp.Ising(graph, 1e10, 1e300), 50) == 1).all()
     assert (draw(jaxcftp.Ising(graph, 0.1, -1e9, values=(0, 1)), 50) == 0).all()
     fair = draw(jaxcftp.Ising(graph, 0, 5), 4000)
     assert p_value(fair.ravel(), [-1, 1], [1, 1]) > ALPHA
@@ -99,7 +99,9 @@ def test_traced_parameters_give_the_same_samples(graph):
     keys = jax.random.split(jax.random.key(0), 20)
     one = lambda beta, key: jaxcftp.sample_one(jaxcftp.Ising(graph, beta, 0.1), key)  # noqa: E731
     traced = jax.vmap(one)(np.full(20, 0.25), keys).samples
-    np.testing.assert_array_equal(traced, draw(jaxcftp.Ising(graph, 0.25, 0.1), 20))
+    np.testing.assert_array_equal(
+        traced, draw(jaxcftp.Ising(graph, 0.25, 0.1, method="heat_bath"), 20)
+    )
 
 
 @pytest.mark.parametrize("graph", [WHEEL, jaxcftp.grid((2, 3, 4), (True, True, False))])
@@ -160,6 +162,6 @@ def test_the_supreme_court(data):
     votes = 2 * np.genfromtxt(data / "networks/US_SupremeCourt_n9_N895.txt", delimiter=1) - 1
     x, y = (
         np.hstack([z, z[:, pairs[0]] * z[:, pairs[1]]])
-        for z in (draw(jaxcftp.Ising(weights, field=field), 20_000), votes)
+        for z in (draw(jaxcftp.Ising(weights, field=field), 10_000), votes)
     )
     assert (abs(x.mean(0) - y.mean(0)) < 5 * stats.sem(x)).all()

@@ -11,6 +11,7 @@ from jaxcftp.models.spins.lattice import Lattice
 from tests.truth import words
 
 KEYS = jax.random.split(jax.random.key(0), 3)
+advance = jax.jit(lambda model, bounds, key: model.advance(bounds, key))
 
 
 def dense(model):
@@ -21,11 +22,11 @@ def dense(model):
 
 def update(model, matrix, bounds, v, u):
     """Heat bath at vertex v, for the least and the greatest state that the bounds allow."""
-    pulls = matrix[v] * bounds
+    pulls = model.beta * matrix[v] * bounds
     local = np.array([pulls.min(0).sum(), pulls.max(0).sum()])
-    local += np.broadcast_to(model.field, model.graph.shape).flat[v]
+    local += model.beta * np.broadcast_to(model.field, model.graph.shape).flat[v]
     low, high = model.values
-    bounds[:, v] = np.where(u < expit((high - low) * model.beta * local), high, low)
+    bounds[:, v] = np.where(u < expit((high - low) * local), high, low)
 
 
 def extremes(model):
@@ -33,32 +34,32 @@ def extremes(model):
 
 
 @pytest.mark.parametrize(
-    "shape, periodic, values",
+    "shape, periodic, values, beta",
     [
-        ((8, 8), True, (-1, 1)),
-        ((7, 9), True, (-1, 1)),
-        ((9, 7), False, (-1, 1)),
-        ((6, 9), (False, True), (0, 1)),
-        ((3, 4, 5), True, (0, 1)),
-        ((5, 2, 5), True, (-1, 1)),
-        ((3, 3, 3, 3), True, (-1, 2)),
-        ((1, 51, 1), True, (-1, 1)),
-        ((25, 2), False, (-1, 1)),
+        ((8, 8), True, (-1, 1), 0.2),
+        ((7, 9), True, (-1, 1), -0.2),
+        ((9, 7), False, (-1, 1), 0.2),
+        ((6, 9), (False, True), (0, 1), -0.7),
+        ((3, 4, 5), True, (0, 1), 0.2),
+        ((5, 2, 5), True, (-1, 1), -0.2),
+        ((3, 3, 3, 3), True, (-1, 2), 0.05),
+        ((1, 51, 1), True, (-1, 1), 0.2),
+        ((25, 2), False, (-1, 1), 0.2),
     ],
 )
-def test_lattice(shape, periodic, values):
+def test_lattice(shape, periodic, values, beta):
     graph = jaxcftp.grid(shape, periodic)
-    model = jaxcftp.Ising(graph, 0.2, -0.4, values=values, method="heat_bath")
+    model = jaxcftp.Ising(graph, beta, -0.4, values=values, method="heat_bath")
     assert isinstance(model._kernel, Lattice)
     at, place = np.indices(shape).reshape(len(shape), -1), model._kernel.layout.place.ravel()
     seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph._periodic)]  # noqa: B905
     order = np.lexsort([sum(seams) % 2, at.sum(0) % 2])
-    plain, tuned, matrix, advance = extremes(model), model.initial(), dense(model), model.advance
+    plain, tuned, matrix = extremes(model), model.initial(), dense(model)
     for key in KEYS:
         u = words(key, tuned[0].shape[1]).ravel()[place] / 2**32
         for v in order:
             update(model, matrix, plain, v, u[v])
-        tuned = jax.jit(advance)(tuned, key)
+        tuned = advance(model, tuned, key)
         cells = np.concatenate(tuned, axis=1)[0, place]
         np.testing.assert_array_equal([cells & 15 > 0, cells >> 4 > 0], plain == values[1])
         assert model.met(tuned) == (plain[0] == plain[1]).all()
@@ -70,7 +71,12 @@ def test_weighted(method, values):
     rng, graph = np.random.default_rng(0), nx.barabasi_albert_graph(120, 3, seed=0)
     weights, field = rng.normal(size=len(graph.edges)), rng.normal(size=120)
     model = jaxcftp.Ising(graph, 0.3, field, weights=weights, values=values, method=method)
-    plain, tuned, matrix, place = extremes(model), model.initial(), dense(model), model._kernel.place
+    plain, tuned, matrix, place = (
+        extremes(model),
+        model.initial(),
+        dense(model),
+        model._kernel.place,
+    )
     for key in KEYS:
         if method == "heat_bath":
             order = np.argsort(place)
@@ -80,6 +86,6 @@ def test_weighted(method, values):
             order = choice % 120
         for v, word in zip(order, noise, strict=True):
             update(model, matrix, plain, v, word / 2**32)
-        tuned = jax.jit(lambda *x: model.advance(*x))(tuned, key)
+        tuned = advance(model, tuned, key)
         cells = np.asarray(tuned)[place, 0]
         np.testing.assert_array_equal([cells & 1 > 0, cells & 2 > 0], plain == values[1])

@@ -1,10 +1,11 @@
-"""Heat bath for a ferromagnet with one weight and one field on a grid.
+"""Heat bath with one weight and one field on a grid.
 
 Bounds are two uint8[lanes, cells] arrays laid out by `graphs.stencil`, so vector code runs along
 the sites and one large lattice is as quick as many small ones. A byte holds a site of both chains:
 the lower in its low nibble, the upper in its high one. Adding neighbours' bytes counts for both.
 One Threefry call serves the same cell of both arrays, and each word is reduced at once to a nibble:
-the least count that would turn the spin up.
+the least count that would turn the spin up. With a negative weight, each chain counts the other
+chain's down neighbours instead.
 """
 
 import dataclasses
@@ -21,7 +22,7 @@ from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.graphs.stencil import stencil
-from jaxcftp.models.parameters import logistic, threshold
+from jaxcftp.models.parameters import logistic, namespace, threshold
 
 u8 = np.uint8
 _LEAST_SITES = 48  # below this, vector code along the sites is mostly idle
@@ -50,6 +51,7 @@ class Lattice(Kernel):
     thresholds: Any  # for each count, the words below which the spin turns up
     certain: Any  # how many counts turn it up whatever the word
     values: Any
+    negative: Any  # whether the weight is; None if it is known not to be
     # An absent neighbour of a ±1 spin is half an up one, so open grids count in halves.
     up: int = dataclasses.field(metadata=STATIC)
 
@@ -65,6 +67,9 @@ class Lattice(Kernel):
             count = _count(bounds, phase)
             if self.up == 2:
                 count += self.layout.missing[phase.target][None]
+            if self.negative is not None:
+                down = u8(0x11 * (len(self.thresholds) - 1)) - count
+                count = jnp.where(self.negative, down << 4 | down >> 4, count)
             least = noise >> 4 if phase.target else noise & _NIBBLE
             lower = jnp.where(count & _NIBBLE >= least, u8(self.up), u8(0))
             new = lower | jnp.where(count >> 4 >= least, u8(self.up << 4), u8(0))
@@ -110,7 +115,7 @@ def lattice(graph: Graph, weight: Any, field: Any, values: tuple[int, int]) -> L
     """The kernel for π ∝ exp(weight Σ x x + field Σ x), or None if this path does not fit."""
     if graph._periodic is None or graph.num_vertices < _LEAST_SITES:
         return None
-    if weight.ndim or field.ndim or is_traced(weight) or weight < 0:
+    if weight.ndim or field.ndim:
         return None
     axes = [(s, wraps) for s, wraps in zip(graph.shape, graph._periodic, strict=True) if s > 1]
     shape, periodic = zip(*axes, strict=True)
@@ -120,10 +125,13 @@ def lattice(graph: Graph, weight: Any, field: Any, values: tuple[int, int]) -> L
     if up * degree >= _NIBBLE or (up == 2 and low != -high):
         return None
     around = degree * low + np.arange(up * degree + 1) * (high - low) / up
-    odds = (high - low) * (weight * around + field)
+    xp = namespace(weight, field)
+    odds = (high - low) * (weight * xp.where(weight < 0, around[::-1], around) + field)
+    negative = weight < 0 if is_traced(weight) or weight < 0 else None
     thresholds, certain = threshold(logistic(odds), logistic(-odds))
     layout = _layout(shape, periodic, graph.shape)
-    return Lattice(layout, thresholds, certain.sum().astype(u8), np.array(values, np.int8), up)
+    certain = certain.sum().astype(u8)
+    return Lattice(layout, thresholds, certain, np.array(values, np.int8), negative, up)
 
 
 @functools.lru_cache(maxsize=4)

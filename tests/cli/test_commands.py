@@ -1,0 +1,78 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from scipy import stats
+
+import jaxcftp
+from jaxcftp.cli import main
+from jaxcftp.cli.summary import Summary
+
+ISING = "ising --grid 8x8 --periodic --beta 0.3 -n 500"
+
+
+def test_ising_writes_and_reports_the_librarys_samples(cli, capsys):
+    facts = cli(f"{ISING} --seed 3 -o out.npz --plot out.png")
+    model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+    with np.load("out.npz") as saved:
+        np.testing.assert_array_equal(saved["samples"], jaxcftp.sample(model, 3, 500).samples)
+        assert saved["format_version"] == 1 and json.loads(str(saved["settings"]))["beta"] == 0.3
+        energy = np.asarray(model.energy(saved["samples"]), float) / 64
+    truth = {"mean": energy.mean(), "standard_error": stats.sem(energy)}
+    assert facts["statistics"]["energy per site"] == pytest.approx(truth)
+    assert imread("out.png").std() > 0.1
+    main(f"{ISING} --seed 3".split())
+    assert f"{truth['mean']:.6f} +/- {truth['standard_error']:.6f}" in capsys.readouterr().out
+
+
+def test_a_chosen_seed_is_printed_and_repeats_the_run(cli):
+    first, other = cli(ISING), cli(ISING)
+    assert first["seed"] != other["seed"]
+    assert cli(ISING, "--seed", first["seed"])["statistics"] == first["statistics"]
+
+
+def test_nothing_is_overwritten_without_force(cli):
+    Path("out.csv").write_text("mine")
+    assert "--force" in cli(f"{ISING} -o out.csv", fails=True)
+    assert "max_steps" in cli(f"{ISING} -o out.csv --force --max-steps 2", fails=True)
+    assert [(x.name, x.read_text()) for x in Path().iterdir()] == [("out.csv", "mine")]
+    cli(f"{ISING} -o out.csv --force")
+    assert np.loadtxt("out.csv", delimiter=",", skiprows=1).shape == (500, 64)
+
+
+@pytest.mark.parametrize(
+    "line, message",
+    [
+        ("ising --grid 8by8", "like 64x64"),
+        ("ising --grid 8x0", "at least 1"),
+        ("ising --grid 8x8 --beta nan", "finite"),
+        ("ising --grid 8x8 -n 0", "at least 1"),
+        ("ising --grid 8x8 --seed -1", "seed"),
+        ("ising --grid 8x8 -o out.xlsx", ".npz or .csv"),
+        ("ising --grid 8x8 -o nowhere/out.npz", "no directory"),
+        ("ising --grid 8x8 --plot out.bmp", ".png"),
+    ],
+)
+def test_errors_are_one_line_and_come_before_sampling(cli, line, message, monkeypatch):
+    monkeypatch.setattr("jaxcftp.core.job.Job.fill", lambda *_: pytest.fail("sampled"))
+    assert message in cli(line, fails=True)
+    assert cli.notes.count("\n") == 1
+
+
+def test_help_does_not_import_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxcftp", "ising", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split()[-1] for line in done.stderr.splitlines()}
+    assert "--beta" in done.stdout and "argparse" in imported and "jax" not in imported
+
+
+def test_parts_add_up_to_the_whole():
+    x, summary = 1e6 + np.arange(100.0) ** 2, Summary()
+    for part in np.split(x, [1, 30]):
+        summary.add({"x": part})
+    truth = {"mean": x.mean(), "standard_error": stats.sem(x)}
+    assert summary.statistics()["x"] == pytest.approx(truth)
