@@ -18,6 +18,8 @@ _HOMES = {
     "Graph": "graphs.graph",
     "grid": "graphs.graph",
     "Ising": "models.ising",
+    "FiniteChain": "models.chains.model",
+    "IndependenceSampler": "models.independence",
 }
 _MODULES = ("checks", "io", "mcmc", "plot")
 __all__ = list(_HOMES)
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
     from jaxcftp.core.result import Result as Result
     from jaxcftp.graphs.graph import Graph as Graph
     from jaxcftp.graphs.graph import grid as grid
+    from jaxcftp.models.chains.model import FiniteChain as FiniteChain
+    from jaxcftp.models.independence import IndependenceSampler as IndependenceSampler
     from jaxcftp.models.ising import Ising as Ising
 
 

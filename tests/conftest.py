@@ -1,11 +1,14 @@
 import os
 from pathlib import Path
 
+import hypothesis
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("agg")
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

@@ -39,6 +39,12 @@ def ising_law(edges, count, beta=1.0, field=0.0, weights=1.0, values=(-1, 1), cl
     return states, np.exp(logs - logs.max())
 
 
+def eigenvector(matrix):
+    values, vectors = np.linalg.eig(np.transpose(matrix))
+    law = vectors[:, np.argmin(abs(values - 1))].real
+    return np.maximum(law / law.sum(), 0).round(14)
+
+
 def plain_cftp(model, key, n):
     """The first `n` samples by the documented key derivation, in a Python loop."""
     fold_in, initial = jax.random.fold_in, jax.jit(lambda: model.initial())

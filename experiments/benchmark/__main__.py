@@ -4,10 +4,10 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import ising
+from experiments.benchmark import chains, ising
 from experiments.benchmark.timing import Bench
 
-GROUPS = {"ising": ising.run}
+GROUPS = {"ising": ising.run, "chains": chains.run}
 
 
 def main() -> None:

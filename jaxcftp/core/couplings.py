@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcftp.core.arguments import as_function
 from jaxcftp.core.kernel import require_same_type
-from jaxcftp.core.pytree import PyTree, assign, capture, is_traced, pytree
+from jaxcftp.core.pytree import STATIC, PyTree, assign, is_traced, pytree
 
 Step = Callable[[Any, Array], Any]
 
@@ -60,6 +61,8 @@ class Monotone(_Copies):
         bottom: The least state, any pytree of arrays.
         top: The greatest state.
         leq: `leq(x, y)` is the order. By default it is ≤ in every element.
+        check: Whether `sample` and `stream` first try a few thousand steps for a breach of the
+            order, or a state beyond `bottom` or `top`. Either would bias the samples.
 
     Example:
         >>> import jax, jaxcftp
@@ -76,6 +79,7 @@ class Monotone(_Copies):
     top: PyTree
     _: dataclasses.KW_ONLY
     leq: Callable[[Any, Any], Any] | None = None
+    check: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
         assign(self, step=as_function("step", self.step))
@@ -109,6 +113,7 @@ class Exhaustive(_Copies):
     Args:
         step: A pure `step(state, key)`.
         states: Every state: a list or range of them, or a pytree of arrays with one per row.
+        check: Whether `sample` and `stream` first try a few steps for a state that is not listed.
 
     Example:
         >>> import jax, jaxcftp
@@ -120,6 +125,8 @@ class Exhaustive(_Copies):
 
     step: Step
     states: PyTree
+    _: dataclasses.KW_ONLY
+    check: bool = dataclasses.field(default=True, metadata=STATIC)
 
     def __post_init__(self) -> None:
         states = self.states
@@ -142,9 +149,3 @@ class Exhaustive(_Copies):
 
     def initial(self) -> PyTree:
         return jax.tree.map(jnp.asarray, self.states)
-
-
-def as_function(name: str, function: Any) -> Any:
-    if not callable(function):
-        raise TypeError(f"{name} must be a function, not a {type(function).__name__}")
-    return capture(function)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxcftp.core.keys import whole
+from jaxcftp.core.arguments import whole
 
 _ENOUGH = 256  # meeting times
 

@@ -8,14 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcftp.core.couplings import as_function
+from jaxcftp.core.arguments import as_function, whole
+from jaxcftp.core.couplings import Exhaustive, Monotone
 from jaxcftp.core.horizons import Given, Learned
 from jaxcftp.core.kernel import kernel_of
-from jaxcftp.core.keys import WORD, as_key, whole
+from jaxcftp.core.keys import WORD, as_key
 from jaxcftp.core.program import size_in_bytes
 from jaxcftp.core.progress import Progress
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.result import CoalescenceError, Result
+from jaxcftp.core.spot_checks import spot_check
 from jaxcftp.core.workers import Orders, Outcome, Workers, local_devices
 
 _PATIENCE = 2048  # steps that a full tile may spend on a model that could be hopeless
@@ -64,11 +66,13 @@ class Job:
         self.sample_bytes = size_in_bytes(self._values) // self._lanes + 5
         self._width = self._lanes * workers.count
         self._learned = Learned(self._max_steps, kernel.likely_horizon())
-        self._advice = getattr(model, "_advice", _ADVICE)
+        self._model, self._advice = model, getattr(model, "_advice", _ADVICE)
         self._show, self._done = progress, 0
         self._piloted = self._scouted = False
 
     def __enter__(self) -> "Job":
+        if isinstance(self._model, Monotone | Exhaustive) and self._model.check and self.n:
+            spot_check(self._model)
         self._progress = Progress(self.n, self._show, self._advice)
         return self
 
@@ -96,7 +100,7 @@ class Job:
 
     def _pilot(self, rows: np.ndarray) -> None:
         """Time a few meetings. It starts at `max_steps`, so a pilot that reaches 0 is a verdict."""
-        self._piloted = True
+        self._piloted = self._scouted = True
         orders = Orders(self._max_steps, watch=True, quorum=7 / 8, patience=_PATIENCE)
         if self._lanes <= _SCOUTS:
             orders = orders._replace(patience=None)
@@ -108,23 +112,27 @@ class Job:
 
     def _complete(self, rows: np.ndarray, lanes: int, attempt: int = 0, failed_at: int = 0) -> None:
         while len(rows):
-            if self._given is not None:
-                horizon = self._given.at(attempt)
-                if horizon is None:
-                    raise self._failure(rows[0], failed_at)
+            # A backward tile runs until its last lane meets, which is wasteful only if it is wide.
+            crowded = attempt == 0 and lanes >= 64 and len(rows) > 2 * self._width
+            if self._given is None and self._kernel.backward and not crowded:
+                horizon = self._max_steps
+                self._run(rows, lanes, Orders(horizon, watch=True, quorum=1))
+            elif self._given is None and attempt == 0:
+                horizon = self._first_attempts(rows)
+            else:
+                horizon = self._next_horizon(rows, attempt, failed_at)
                 if horizon > _PATIENCE and lanes > _SCOUTS and not self._scouted:
                     self._scouted = True
                     self._complete(rows[:_SCOUTS], _SCOUTS, attempt, failed_at)
                 self._run(rows[~self._out.coalesced[rows]], lanes, Orders(horizon))
-            elif self._kernel.backward:
-                horizon = self._max_steps
-                self._run(rows, lanes, Orders(horizon, watch=True, quorum=1))
-            elif attempt == 0:
-                horizon = self._first_attempts(rows)
-            else:
-                horizon = self._learned.choose(attempt, failed_at, len(rows), self._width)
-                self._run(rows, lanes, Orders(horizon))
             rows, attempt, failed_at = rows[~self._out.coalesced[rows]], attempt + 1, horizon
+
+    def _next_horizon(self, rows: np.ndarray, attempt: int, failed_at: int) -> int:
+        if self._given is None:
+            return self._learned.choose(attempt, failed_at, len(rows), self._width)
+        if (horizon := self._given.at(attempt)) is None:
+            raise self._failure(rows[0], failed_at)
+        return horizon
 
     def _first_attempts(self, rows: np.ndarray) -> int:
         """Learn from each wave while there is much to learn. Returns the furthest horizon used."""
@@ -145,6 +153,9 @@ class Job:
         out, before = self._out, self._done
 
         def keep(i: int, outcome: Outcome) -> Outcome:
+            if np.any(outcome.faulty):
+                index = self._first + tiles[i][outcome.faulty][0]
+                raise ValueError(f"in the run for sample {index}, {self._kernel.fault}")
             if outcome.met is not None:
                 finished.append(self._store(tiles[i], outcome, out))
             return Outcome(outcome.steps, outcome.met_after)
@@ -156,17 +167,12 @@ class Job:
         return self._workers.run([x + self._first for x in tiles], lanes, orders, keep, tick)
 
     def _store(self, rows: np.ndarray, outcome: Outcome, out: Result) -> int:
-        if outcome.faulty.any():
-            index = self._first + rows[outcome.faulty][0]
-            raise ValueError(f"in the run for sample {index}, {self._kernel.fault}")
         met, new = outcome.met, np.count_nonzero(outcome.met & ~out.coalesced[rows])
         for kept, values in zip(*map(jax.tree.leaves, (out.samples, outcome.values)), strict=True):
             kept[rows] = values
             kept[rows[~met]] = 0
         out.coalesced[rows] = met
         out.horizon[rows] = outcome.steps
-        if self._kernel.backward and self._given is None:
-            out.horizon[rows[met]] = outcome.met_after[met]
         if outcome.steps == self._max_steps and not met.all():
             raise self._failure(rows[~met][0], outcome.steps)
         return int(new)

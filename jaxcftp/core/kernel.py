@@ -54,6 +54,14 @@ class Kernel(abc.ABC):
         """For each lane, whether the run has shown the model's assumptions to be false."""
         return jnp.zeros_like(self.met(bounds))
 
+    def copies(self, bounds: Any, keys: Array) -> PyTree:
+        """The copies of the chain that the bounds follow, as [copies, lanes, ...], for pictures."""
+        raise TypeError("this model's bounds are not copies of its chain, so they have no paths")
+
+    def forwards(self) -> "Kernel":
+        """The same chain, if this kernel runs it backwards."""
+        return self
+
     def cpu_lanes(self, lane_bytes: int) -> int:
         """The best width of a tile on a CPU: by default, what stays in the cache."""
         return min(2**16 // lane_bytes, 4096)
@@ -110,7 +118,7 @@ class Tuned:
         return jax.tree.map(lambda x: x[0], self._on_device().finish(bounds, key[None]))
 
     def _on_device(self) -> Kernel:
-        return jax.tree.map(jnp.asarray, self._kernel)
+        return jax.tree.map(jnp.asarray, self._kernel.forwards())
 
 
 def kernel_of(model: Any) -> Kernel:

@@ -1,6 +1,5 @@
 """Which keys are safe to replay, and Threefry in a form that XLA vectorises."""
 
-import operator
 from typing import Any
 
 import jax
@@ -48,20 +47,6 @@ def as_key(key: Any) -> Array:
     return key
 
 
-def whole(name: str, value: Any, least: int = 0, most: int = WORD - 1) -> int:
-    """`value` as an int in range. The default range is what `fold_in` takes without wrapping."""
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be an int, not {value!r}") from None
-    if number < least:
-        raise ValueError(f"{name} must be at least {least}, not {number}")
-    if number > most:
-        why = " (it must fit 32 bits)" if most >= WORD - 1 else ""
-        raise ValueError(f"{name} must be at most {most}{why}, not {number}")
-    return number
-
-
 def threefry(k0: Array, k1: Array, c0: ArrayLike, c1: ArrayLike) -> tuple[Array, Array]:
     """Both words of Threefry-2x32-20. JAX's own is a rolled loop on a CPU, and cannot fuse."""
     u32 = np.uint32
@@ -96,3 +81,10 @@ def random_words(keys: Array, counters: Array, *, lanes_last: bool = False) -> t
     if lanes_last:
         return threefry(words[None, :, 0], words[None, :, 1], np.uint32(0), counters[:, None])
     return threefry(words[:, :1], words[:, 1:2], np.uint32(0), counters[None, :])
+
+
+def log_uniform(key: Array) -> Array:
+    """log u for u = (word + ½) / 2³². Unlike `jax.random.uniform`, u is never 0."""
+    word = jax.random.bits(key, (), jnp.uint32)
+    tail = (jnp.minimum(word, ~word).astype(jnp.float32) + np.float32(0.5)) / np.float32(WORD)
+    return jnp.where(word < ~word, jnp.log(tail), jnp.log1p(-tail))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcftp.core.arguments import whole
 from jaxcftp.core.kernel import Coupling, Kernel, kernel_of
-from jaxcftp.core.keys import as_key, fold, whole
+from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.pytree import PyTree, release
 from jaxcftp.core.result import Result
 

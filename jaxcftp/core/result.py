@@ -29,3 +29,12 @@ class CoalescenceError(RuntimeError):
     def __init__(self, message: str, partial: Any = None) -> None:
         super().__init__(message)
         self.partial: Result = partial
+
+
+def samples_of(given: Any) -> Any:
+    """The samples of a finished `Result`, or else what was given."""
+    if not isinstance(given, Result):
+        return given
+    if not given.coalesced.all():
+        raise ValueError("some of these samples did not coalesce; sample from further back")
+    return given.samples

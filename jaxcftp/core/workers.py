@@ -28,7 +28,7 @@ class Orders(NamedTuple):
 class Outcome(NamedTuple):
     steps: int
     met_after: np.ndarray
-    values: PyTree = None  # these three only if the tile reached time 0
+    values: PyTree = None  # these two only if the tile reached time 0
     met: Any = None
     faulty: Any = None
 
@@ -43,7 +43,6 @@ class Workers:
             self.count = max(self.count, _cores())
         self._arguments = {device: jax.device_put(arguments, device) for device in devices}
         self.family = family(self._arguments[devices[0]])
-        self._backward = arguments[0].backward
         self._x64 = config.jax_enable_x64
         self._local, turns = threading.local(), itertools.cycle(devices)
         self._pool = futures.ThreadPoolExecutor(
@@ -109,10 +108,12 @@ class Workers:
                 self._stride[lanes] = int(np.clip(_LEG_SECONDS / pace, 1, 16 * stride))
             steps, met = steps + taken, int(np.count_nonzero(met_after))
             self.deepest, self.any_met = max(self.deepest, steps), self.any_met or bool(met)
-        if steps < orders.horizon and not (self._backward and met == lanes):
+        arrived = steps == orders.horizon or (kernel.backward and met == lanes)
+        if not (arrived or kernel.fault):
             return Outcome(steps, met_after[:used])
         found = jax.tree.map(lambda x: x[:used], program.finish(kernel, observe, tile))
-        return Outcome(steps, met_after[:used], *found)
+        outcome = Outcome(steps, met_after[:used], *found)
+        return outcome if arrived else outcome._replace(values=None, met=None)
 
 
 def _cores() -> int:

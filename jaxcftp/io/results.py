@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxcftp.core.result import Result
+from jaxcftp.core.result import Result, samples_of
 
 FORMAT_VERSION = 1
 PathLike = str | os.PathLike[str]
@@ -42,10 +42,8 @@ def save(
     check_destination(path, (".npz", ".csv"), force)
     if Path(path).suffix.lower() == ".npz":
         write_npz(path, [result], len(result.coalesced), labels, settings or {})
-    elif not np.all(result.coalesced):
-        raise ValueError("some rows did not coalesce, which a .csv cannot show; use .npz")
     else:
-        write_csv(path, [result.samples], labels)
+        write_csv(path, [samples_of(result)], labels)
 
 
 def check_destination(path: PathLike, suffixes: Sequence[str], force: bool) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcftp.core.arguments import require_choice
 from jaxcftp.core.kernel import Kernel, Tuned
 from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
 from jaxcftp.graphs.convert import as_graph
@@ -61,8 +62,7 @@ class Ising(Tuned):
     _kernel: Kernel = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        if self.method not in _METHODS:
-            raise ValueError(f"method is {self.method!r}; choose one of {', '.join(_METHODS)}")
+        require_choice("method", self.method, _METHODS)
         graph, values = as_graph(self.graph), _two_values(self.values)
         assign(
             self,

@@ -89,6 +89,9 @@ class Lattice(Kernel):
         spins = jnp.moveaxis(rows(cells.T, self.layout.place), -1, 0)
         return jnp.where(spins & _NIBBLE > 0, self.values[1], self.values[0])
 
+    def copies(self, bounds: list[Array], keys: Array) -> Array:
+        return jnp.stack([self.finish([x >> shift for x in bounds], keys) for shift in (0, 4)])
+
     def cpu_lanes(self, lane_bytes: int) -> int:
         return 2**17 // lane_bytes
 

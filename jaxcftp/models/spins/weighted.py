@@ -51,6 +51,9 @@ class Cells(Kernel):
         spins = jnp.moveaxis(rows(bounds, self.place), -1, 0)
         return jnp.where(spins & SURELY > 0, self.values[1], self.values[0])
 
+    def copies(self, bounds: Array, keys: Array) -> Array:
+        return jnp.stack([self.finish(bounds >> shift, keys) for shift in (0, 1)])
+
     def cpu_lanes(self, lane_bytes: int) -> int:
         return int(np.clip(2**17 // lane_bytes, 64 if lane_bytes < 2**20 else 1, 8192))
 

@@ -1,0 +1,1 @@
+"""Why coupling from the past is as it is: `python -m experiments.textbook`."""

@@ -1,0 +1,30 @@
+"""Exact laws, tests of samples against them, and checks of a chain."""
+
+from jaxcftp.checks.coupling import check_monotone, coalescence_times, mixing_bound
+from jaxcftp.checks.fit import Fit, goodness_of_fit, two_sample
+from jaxcftp.checks.laws import Law, exact_law
+from jaxcftp.checks.matrices import (
+    can_coalesce,
+    is_irreducible,
+    is_reversible,
+    period,
+    stationary_law,
+)
+from jaxcftp.core.spot_checks import Witness
+
+__all__ = [
+    "Fit",
+    "Law",
+    "Witness",
+    "can_coalesce",
+    "check_monotone",
+    "coalescence_times",
+    "exact_law",
+    "goodness_of_fit",
+    "is_irreducible",
+    "is_reversible",
+    "mixing_bound",
+    "period",
+    "stationary_law",
+    "two_sample",
+]

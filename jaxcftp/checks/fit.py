@@ -1,0 +1,145 @@
+"""Chi-square tests of independent samples: against an exact law, and against other samples."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from jaxcftp.checks.laws import Law, exact_law
+from jaxcftp.core.kernel import Coupling
+from jaxcftp.core.result import samples_of
+
+_LEAST_EXPECTED = 10  # in a cell, for the chi-square law to hold
+
+
+class Fit(NamedTuple):
+    """How well samples agree.
+
+    Attributes:
+        p_value: The chance of so poor a fit if they come from the same law.
+        total_variation: The distance seen, from 0 to 1.
+        noise: The mean total variation that a perfect sampler would show.
+        cells: How many cells the test had, after rare states were pooled.
+        impossible: How many samples have probability 0. Any at all makes the p-value 0.
+    """
+
+    p_value: float
+    total_variation: float
+    noise: float
+    cells: int
+    impossible: int = 0
+
+
+def goodness_of_fit(samples: Any, law: Any) -> Fit:
+    """Test independent samples against an exact law. Thin a chain's path first.
+
+    Args:
+        samples: One per row, or a `Result`.
+        law: A small built-in model, a `Law`, or the probabilities of the states 0, 1, 2, ….
+
+    Example:
+        >>> import jaxcftp
+        >>> model = jaxcftp.Ising(jaxcftp.grid((2, 2)), beta=0.4)
+        >>> jaxcftp.checks.goodness_of_fit(jaxcftp.sample(model, 0, 10_000), model).p_value > 1e-6
+        True
+    """
+    (_, chance), counts, n = tally(samples, law)
+    impossible = int(n - counts[chance > 0].sum())
+    distance = float(abs(counts / n - chance).sum() + (n - counts.sum()) / n) / 2
+    # De Moivre's mean absolute deviation of a binomial count.
+    above = np.floor(n * chance) + 1
+    noise = float((above * (1 - chance) * stats.binom.pmf(above, n, chance)).sum() / n)
+    order = np.argsort(chance, kind="stable")
+    cell = _pooled(n * chance[order])
+    observed, expected = (np.bincount(cell, x[order]) for x in (counts, n * chance))
+    if impossible or np.count_nonzero(chance) == 1:
+        return Fit(float(not impossible), distance, noise, len(observed), impossible)
+    if len(observed) < 2:
+        raise ValueError(f"{n:,} samples are too few to test this law; draw more")
+    return Fit(float(stats.chisquare(observed, expected).pvalue), distance, noise, len(observed))
+
+
+def two_sample(samples: Any, reference: Any) -> Fit:
+    """Test whether two sets of independent samples share a law, such as yours and exact ones.
+
+    Rows are states, which must recur often, or else single numbers such as energies. Numbers are
+    pooled with their neighbours in size. The total variation is over the pooled cells.
+    """
+    a, b = _rows(samples), _rows(reference)
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(f"samples have {a.shape[1]} entries each, but reference {b.shape[1]}")
+    both = np.concatenate([a, b])
+    state = np.unique(both.ravel(), return_inverse=True)[1] if a.shape[1] == 1 else _numbered(both)
+    totals, share = np.bincount(state), min(len(a), len(b)) / len(both)
+    expected = totals * share
+    if len(totals) == 1:
+        return Fit(1.0, 0.0, 0.0, 1)
+    if a.shape[1] == 1:
+        # Fine cells of a real number would drown a smooth difference in noise.
+        coarse = expected.sum() ** 0.8 / 2 if both.dtype.kind == "f" else 0
+        cell = _pooled(expected, max(_LEAST_EXPECTED, coarse))
+    elif totals[totals > 1].sum() < len(both) / 2:
+        raise ValueError(
+            "most of these states occur only once, so no test of them could fail; compare a "
+            "number such as the energy of each"
+        )
+    else:
+        order = np.argsort(totals, kind="stable")
+        cell = _pooled(expected[order])[np.argsort(order)]
+    if cell.max() == 0:
+        raise ValueError("there are too few samples to compare; draw more")
+    table = np.array(
+        [np.bincount(x, minlength=cell.max() + 1) for x in np.split(cell[state], [len(a)])]
+    )
+    distance, chance = (
+        abs(table[0] / len(a) - table[1] / len(b)).sum() / 2,
+        table.sum(0) / len(both),
+    )
+    noise = np.sqrt(chance * (1 - chance) * (1 / len(a) + 1 / len(b)) / (2 * np.pi)).sum()
+    p_value = stats.chi2_contingency(table, correction=False).pvalue
+    return Fit(float(p_value), float(distance), float(noise), table.shape[1])
+
+
+def tally(samples: Any, law: Any) -> tuple[Law, np.ndarray, int]:
+    """The law, how often each of its states was seen, and the number of samples."""
+    if isinstance(law, Coupling):
+        law = exact_law(law)
+    elif not isinstance(law, Law):
+        law = Law(np.arange(np.size(law)), np.ravel(law))
+    chance, states, rows = np.asarray(law.probabilities, float), _rows(law.states), _rows(samples)
+    if chance.shape != (len(states),) or not (chance >= 0).all() or abs(chance.sum() - 1) > 1e-4:
+        raise ValueError("a law needs one probability for each state, and they must sum to 1")
+    if rows.shape[1] != states.shape[1]:
+        raise ValueError(f"samples have {rows.shape[1]} entries each, but states {states.shape[1]}")
+    number = _numbered(np.concatenate([states, rows]))
+    listed, seen = np.split(number, [len(states)])
+    if len(np.unique(listed)) < len(listed):
+        raise ValueError("the law lists a state twice; add up its probabilities")
+    counts = np.bincount(seen, minlength=number.max() + 1)[listed]
+    return Law(np.asarray(law.states), chance / chance.sum()), counts, len(rows)
+
+
+def _rows(samples: Any) -> np.ndarray:
+    array = np.asarray(samples_of(samples))
+    if not array.ndim or not len(array) or array.dtype.kind not in "biuf" or np.isnan(array).any():
+        raise ValueError("samples must be an array of numbers with one sample per row, and no NaN")
+    return array.reshape(len(array), -1)
+
+
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    """A number for each row, the same for equal rows."""
+    if not rows.shape[1]:
+        return np.zeros(len(rows), int)
+    rows = np.ascontiguousarray(rows + np.zeros((), rows.dtype))  # -0 is 0
+    return np.unique(rows.view(f"V{rows[0].nbytes}").ravel(), return_inverse=True)[1]
+
+
+def _pooled(expected: np.ndarray, least: float = _LEAST_EXPECTED) -> np.ndarray:
+    """A cell for each entry: runs of neighbours, each expected at least `least` times."""
+    cells, cell, filled = [], 0, 0.0
+    for amount in expected.tolist():
+        cells.append(cell)
+        filled += amount
+        if filled >= least:
+            cell, filled = cell + 1, 0.0
+    return np.minimum(cells, max(cell - 1, 0))

@@ -1,0 +1,81 @@
+"""The exact laws of small models, by listing their states."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxcftp.checks.matrices import stationary_law
+from jaxcftp.models.chains.model import FiniteChain
+from jaxcftp.models.ising import Ising
+
+MOST_STATES = 2**20
+
+
+class Law(NamedTuple):
+    """States, one per row and shaped like samples, and the probability of each."""
+
+    states: np.ndarray
+    probabilities: np.ndarray
+
+
+def exact_law(model: Any) -> Law:
+    """The law of a built-in discrete model with at most 2²⁰ states, in float64.
+
+    Example:
+        >>> import jaxcftp
+        >>> law = jaxcftp.checks.exact_law(jaxcftp.Ising(jaxcftp.grid(2), beta=0.5))
+        >>> law.states.tolist(), law.probabilities.round(3).tolist()
+        ([[-1, -1], [-1, 1], [1, -1], [1, 1]], [0.366, 0.134, 0.134, 0.366])
+    """
+    return _law(model)
+
+
+@functools.singledispatch
+def _law(model: Any) -> Law:
+    raise TypeError(
+        f"cannot list the law of a {type(model).__name__}; give it as Law(states, probabilities), "
+        "or use stationary_law on a matrix"
+    )
+
+
+@_law.register
+def _chain(model: FiniteChain) -> Law:
+    return Law(np.arange(len(model.labels), dtype=np.int32), stationary_law(model))
+
+
+@_law.register
+def _ising(model: Ising) -> Law:
+    graph = model.graph
+    held = np.full(graph.shape, np.nan) if model.clamp is None else model.clamp
+    free = np.isnan(held).ravel()
+    choices = _all_states(2, int(free.sum()))
+    states = np.tile(np.nan_to_num(held).astype(np.int8).ravel(), (len(choices), 1))
+    states[:, free] = np.array(model.values, np.int8)[choices]
+    logs = np.zeros(len(states))
+    for (a, b), weight in zip(graph.edges, _per_edge(model.weights, graph), strict=True):
+        logs += weight * states[:, a] * states[:, b]
+    for spins, field in zip(states.T, np.broadcast_to(model.field, graph.shape).flat, strict=True):
+        logs += field * spins
+    return Law(states.reshape(-1, *graph.shape), special.softmax(model.beta * logs))
+
+
+def _per_edge(values: Any, graph: Any) -> np.ndarray:
+    return np.broadcast_to(np.asarray(values, float), len(graph.edges))
+
+
+def _all_states(values: int, sites: int) -> np.ndarray:
+    if sites * np.log2(values) > np.log2(MOST_STATES):
+        raise too_many()
+    digits = np.empty((values**sites, sites), np.min_scalar_type(-values))
+    for site in range(sites):
+        digits[:, site] = np.arange(len(digits)) // values ** (sites - 1 - site) % values
+    return digits
+
+
+def too_many() -> ValueError:
+    return ValueError(
+        f"the model has more than {MOST_STATES:,} states, too many to list; shrink it, or compare "
+        "a statistic of two sets of samples with two_sample"
+    )

@@ -1,0 +1,89 @@
+"""Check a transition matrix, and find its classes and period."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxcftp.graphs.convert import square_matrix
+
+ROUNDING = 1e-6  # what float32 can leave in a row's sum
+
+
+def transitions(
+    matrix: Any, labels: Sequence[Hashable] | None = None
+) -> tuple[sparse.csr_array, Sequence[Hashable]]:
+    """The matrix with rows that sum to 1, and a name for each state."""
+    matrix, found = square_matrix(matrix, "matrix")
+    count, labels = matrix.shape[0], found if labels is None else labels
+    names = range(count) if labels is None else tuple(labels)
+    if labels is not None and not len(names) == len(set(names)) == count:
+        raise ValueError(f"labels must be {count} different names, one for each state")
+    require_probabilities(matrix, names)
+    sums = matrix.sum(1)
+    if len(bad := np.flatnonzero(abs(sums - 1) > ROUNDING)):
+        raise ValueError(
+            f"each row must sum to 1, but row {names[bad[0]]!r} sums to {sums[bad[0]]:.7g}; "
+            + _remedy(matrix, sums)
+        )
+    return by_row(matrix), names
+
+
+def require_probabilities(matrix: sparse.csr_array, names: Sequence[Hashable]) -> None:
+    if len(bad := np.flatnonzero(~((matrix.data >= 0) & np.isfinite(matrix.data)))):
+        i, j = (names[x[bad[0]]] for x in matrix.tocoo().coords)
+        rates = np.allclose(matrix.sum(1), 0)
+        raise ValueError(
+            f"entry ({i!r}, {j!r}) is {matrix.data[bad[0]]:g}, which is not a probability; "
+            + (
+                "these look like rates Q, so pass I + Q / c, with c above every |Q[i, i]|"
+                if rates
+                else "entries must be finite and not negative"
+            )
+        )
+
+
+def by_row(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Each row divided by its sum."""
+    data = matrix.data / np.repeat(matrix.sum(1), np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _remedy(matrix: sparse.csr_array, sums: np.ndarray) -> str:
+    if np.allclose(matrix.sum(0), 1, rtol=0, atol=1e-3):
+        return "the columns do, so pass the transpose"
+    if not sums.all():
+        return "a state that the chain never leaves needs a 1 on the diagonal"
+    divide = "divide each row by its sum"
+    if np.allclose(sums, 100, rtol=0.02):
+        return f"these look like percentages, so {divide}"
+    if not (matrix.data % 1).any():
+        return f"these look like counts, so {divide}"
+    return f"if that is only rounding, {divide}"
+
+
+def closed_class(matrix: sparse.csr_array, names: Sequence[Hashable]) -> np.ndarray:
+    """The states that the chain ends up among. It is an error if that depends on the start."""
+    count, member = csgraph.connected_components(matrix, connection="strong")
+    source, target = (member[x] for x in matrix.tocoo().coords)
+    closed = np.setdiff1d(np.arange(count), source[source != target])
+    if len(closed) > 1:
+        classes = sorted(np.flatnonzero(member == c).tolist() for c in closed[:5])
+        listed = [_some([repr(names[i]) for i in states[:6]], len(states)) for states in classes]
+        raise ValueError(
+            f"there is no single stationary law, for the chain has {len(closed)} closed classes: "
+            f"{_some([f'{{{x}}}' for x in listed], len(closed))}; pass the matrix of just one"
+        )
+    return np.flatnonzero(member == closed[0])
+
+
+def _some(shown: list[str], total: int) -> str:
+    return ", ".join(shown + ["..."] * (total > len(shown)))
+
+
+def period(irreducible: sparse.csr_array) -> int:
+    depth = csgraph.dijkstra(irreducible, indices=0, unweighted=True).astype(int)
+    source, target = irreducible.tocoo().coords
+    return int(np.gcd.reduce(depth[source] + 1 - depth[target]))

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxcftp import checks
+
+LAW = 0.7 ** np.arange(60) / (0.7 ** np.arange(60)).sum()  # most of its cells are rare
+
+
+def trials(test, count=1000):
+    rng = np.random.default_rng(0)
+    return checks.Fit(*np.array([test(rng) for _ in range(count)]).T)
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        lambda rng: checks.goodness_of_fit(rng.choice(60, 500, p=LAW), LAW),
+        lambda rng: checks.two_sample(*(rng.choice(60, (n, 2), p=LAW) for n in (300, 900))),
+        lambda rng: checks.two_sample(rng.normal(size=900), rng.normal(size=300)),
+    ],
+    ids=["law", "states", "numbers"],
+)
+def test_false_alarms_come_at_the_stated_rate_and_noise_is_as_stated(test):
+    fits = trials(test)
+    for level in (0.01, 0.1, 0.5):
+        assert stats.binomtest(int((fits.p_value < level).sum()), 1000, level).pvalue > 1e-3
+    assert fits.total_variation.mean() == pytest.approx(fits.noise.mean(), rel=0.05)
+
+
+def test_a_slightly_wrong_sampler_fails():
+    rng, wrong = np.random.default_rng(0), LAW**1.03 / (LAW**1.03).sum()
+    ours, theirs = rng.choice(60, 200_000, p=LAW), rng.choice(60, 200_000, p=wrong)
+    for fit in (checks.goodness_of_fit(theirs, LAW), checks.two_sample(theirs, ours)):
+        assert fit.p_value < 1e-6 and fit.total_variation > 2 * fit.noise
+    assert checks.two_sample(*rng.normal([[0], [0.03]], size=(2, 200_000))).p_value < 1e-6
+
+
+@pytest.mark.parametrize("stray", [2, 7, 0.5])
+def test_one_impossible_sample_fails_outright(stray):
+    fit = checks.goodness_of_fit([0, 1] * 500 + [stray], [0.5, 0.5, 0])
+    assert (fit.p_value, fit.impossible) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: checks.goodness_of_fit([0, 1], [0.5, 0.5]), "too few"),
+        (lambda: checks.goodness_of_fit([0, 1], [5, 5]), "sum to 1"),
+        (lambda: checks.goodness_of_fit([[0, 1]], [0.5, 0.5]), "2 entries"),
+        (lambda: checks.goodness_of_fit([0], checks.Law([0, 0], [0.5, 0.5])), "twice"),
+        (lambda: checks.two_sample(np.eye(100)[:50], np.eye(100)[50:]), "only once"),
+        (lambda: checks.two_sample([np.nan], [1]), "NaN"),
+    ],
+)
+def test_a_test_that_means_nothing_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

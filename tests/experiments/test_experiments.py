@@ -1,0 +1,26 @@
+import pytest
+
+from experiments.report import Report
+from experiments.textbook import coupling, ising, kernels
+
+
+@pytest.mark.parametrize("experiment", [*coupling.ALL, ising.clumping, *kernels.ALL])
+def test_theory_agrees(experiment, tmp_path):
+    report = Report(tmp_path)
+    experiment(report)
+    assert report.finish() == 0 and list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.parametrize(
+    "check",
+    [
+        lambda report: report.mean("", [1, 2, 3] * 100, 2.5),
+        lambda report: report.near("", float("nan"), 1, 0),
+        lambda report: report.fits("", 1e-9),
+        lambda report: report.equal("", True, False),
+    ],
+)
+def test_a_disagreement_is_a_failure(check, tmp_path, capsys):
+    report = Report(tmp_path)
+    check(report)
+    assert report.finish() == 1 and "DISAGREES" in capsys.readouterr().out
