@@ -18,6 +18,8 @@ _HOMES = {
     "Graph": "graphs.graph",
     "grid": "graphs.graph",
     "Ising": "models.ising",
+    "RandomCluster": "models.clusters.random_cluster",
+    "Potts": "models.clusters.potts",
     "FiniteChain": "models.chains.model",
     "IndependenceSampler": "models.independence",
 }
@@ -36,6 +38,8 @@ if TYPE_CHECKING:
     from jaxcftp.graphs.graph import Graph as Graph
     from jaxcftp.graphs.graph import grid as grid
     from jaxcftp.models.chains.model import FiniteChain as FiniteChain
+    from jaxcftp.models.clusters.potts import Potts as Potts
+    from jaxcftp.models.clusters.random_cluster import RandomCluster as RandomCluster
     from jaxcftp.models.independence import IndependenceSampler as IndependenceSampler
     from jaxcftp.models.ising import Ising as Ising
 

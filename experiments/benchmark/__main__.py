@@ -4,10 +4,10 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import chains, ising
+from experiments.benchmark import chains, clusters, ising
 from experiments.benchmark.timing import Bench
 
-GROUPS = {"ising": ising.run, "chains": chains.run}
+GROUPS = {"ising": ising.run, "chains": chains.run, "clusters": clusters.run, "auto": clusters.auto}
 
 
 def main() -> None:

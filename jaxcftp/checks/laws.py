@@ -8,6 +8,8 @@ from scipy import special
 
 from jaxcftp.checks.matrices import stationary_law
 from jaxcftp.models.chains.model import FiniteChain
+from jaxcftp.models.clusters.potts import Potts
+from jaxcftp.models.clusters.random_cluster import RandomCluster
 from jaxcftp.models.ising import Ising
 
 MOST_STATES = 2**20
@@ -59,6 +61,31 @@ def _ising(model: Ising) -> Law:
     for spins, field in zip(states.T, np.broadcast_to(model.field, graph.shape).flat, strict=True):
         logs += field * spins
     return Law(states.reshape(-1, *graph.shape), special.softmax(model.beta * logs))
+
+
+@_law.register
+def _potts(model: Potts) -> Law:
+    graph, states = model.graph, _all_states(model.q, model.graph.num_vertices)
+    logs = np.zeros(len(states))
+    for (a, b), weight in zip(graph.edges, _per_edge(model.weights, graph), strict=True):
+        logs += weight * (states[:, a] == states[:, b])
+    return Law(states.reshape(-1, *graph.shape), special.softmax(model.beta * logs))
+
+
+@_law.register
+def _random_cluster(model: RandomCluster) -> Law:
+    graph, states = model.graph, _all_states(2, len(model.graph.edges)).astype(bool)
+    touched, ends = np.unique(graph.edges, return_inverse=True)
+    labels = np.tile(np.arange(len(touched), dtype=np.int8), (len(states), 1))
+    logs = np.zeros(len(states))
+    for (a, b), p, is_open in zip(
+        ends.reshape(-1, 2), _per_edge(model.p, graph), states.T, strict=True
+    ):
+        merges = is_open & (labels[:, a] != labels[:, b])
+        labels = np.where(merges[:, None] & (labels == labels[:, [a]]), labels[:, [b]], labels)
+        with np.errstate(divide="ignore"):
+            logs += np.log(np.where(is_open, p, 1 - p)) - merges * np.log(float(model.q))
+    return Law(states, special.softmax(logs))
 
 
 def _per_edge(values: Any, graph: Any) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxcftp.cli.arguments import parser
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
+    owner = "jax" not in sys.modules  # and so free to change its settings
     from jaxcftp.cli.run import run  # only now, so that --help does not wait for JAX
 
     with warnings.catch_warnings():
@@ -17,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", RuntimeWarning)
         warnings.showwarning = _note
         try:
-            run(args)
+            run(args, owner)
         except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
             _say("error", str(error) or "out of memory")
             return 1

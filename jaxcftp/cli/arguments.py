@@ -27,8 +27,15 @@ def parser() -> argparse.ArgumentParser:
 
     ising = command("ising", "the Ising model")
     _graph(ising)
-    ising.add_argument("--beta", type=float, default=1.0, help="inverse temperature (default 1)")
+    _beta(ising)
+    methods = "auto", "heat_bath", "random_site", "random_cluster"
+    ising.add_argument("--method", choices=methods, default="auto", help="(default auto)")
     ising.add_argument("--field", type=float, default=0.0, help="external field (default 0)")
+
+    potts = command("potts", "the Potts model")
+    _graph(potts)
+    _beta(potts)
+    potts.add_argument("-q", "--q", type=_count, required=True, help="how many colours")
 
     for each in commands.choices.values():
         _run(each)
@@ -39,6 +46,10 @@ def _graph(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("graph")
     group.add_argument("--grid", type=_sides, required=True, metavar="64x64", help="a lattice")
     group.add_argument("--periodic", action="store_true", help="wrap the lattice's sides")
+
+
+def _beta(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--beta", type=float, default=1.0, help="inverse temperature (default 1)")
 
 
 def _run(command: argparse.ArgumentParser) -> None:

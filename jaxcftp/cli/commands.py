@@ -18,26 +18,36 @@ class Task(NamedTuple):
 
 
 def ising(args: Namespace) -> Task:
-    graph = _graph(args)
-    model = jaxcftp.Ising(graph, args.beta, args.field)
+    model = jaxcftp.Ising(_graph(args), args.beta, args.field, method=args.method)
 
     def measure(x: np.ndarray) -> dict[str, Any]:
-        magnetization = np.asarray(model.magnetization(x)) / graph.num_vertices
-        return {
-            "energy per site": model.energy(x) / graph.num_vertices,
-            "magnetization per site": magnetization,
-            "|magnetization| per site": abs(magnetization),
-        }
+        found = _per_site(model, x)
+        return found | {"|magnetization| per site": abs(found["magnetization per site"])}
 
-    return Task(model, measure, _on(graph), graph._labels)
+    return _on_graph(model, measure)
+
+
+def potts(args: Namespace) -> Task:
+    model = jaxcftp.Potts(_graph(args), args.q, args.beta)
+    return _on_graph(model, lambda x: _per_site(model, x))
 
 
 def _graph(args: Namespace) -> Graph:
     return jaxcftp.grid(args.grid, args.periodic)
 
 
-def _on(graph: Graph) -> Callable[[np.ndarray, Any], Any]:
-    return lambda x, ax: jaxcftp.plot.lattice(x[0], ax=ax)
+def _per_site(model: Any, x: np.ndarray) -> dict[str, Any]:
+    totals = {"energy per site": model.energy(x), "magnetization per site": model.magnetization(x)}
+    return {name: np.asarray(x, float) / model.graph.num_vertices for name, x in totals.items()}
 
 
-TASKS: dict[str, Callable[[Namespace], Task]] = {"ising": ising}
+def _on_graph(model: Any, measure: Callable[[np.ndarray], dict[str, Any]]) -> Task:
+    def draw(x: np.ndarray, ax: Any) -> Any:
+        if model.graph._periodic is None:
+            return jaxcftp.plot.vertices(x[0], model.graph, ax=ax)
+        return jaxcftp.plot.lattice(x[0], ax=ax)
+
+    return Task(model, measure, draw, model.graph._labels)
+
+
+TASKS: dict[str, Callable[[Namespace], Task]] = {"ising": ising, "potts": potts}

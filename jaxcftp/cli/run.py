@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxcftp
 from jaxcftp.cli.commands import TASKS, Task
+from jaxcftp.cli.process import configure
 from jaxcftp.cli.summary import Summary, report
 from jaxcftp.core.loop import MAX_STEPS
 from jaxcftp.core.result import Result
@@ -22,7 +23,7 @@ _NOT_SETTINGS = ("output", "plot", "force", "json", "max_steps")
 _MEASURED = 2**20  # entries of samples at a time
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace, owner: bool) -> None:
     began = time.perf_counter()
     if args.output:
         results.check_destination(args.output, (".npz", ".csv"), args.force)
@@ -30,6 +31,8 @@ def run(args: Namespace) -> None:
         results.check_destination(args.plot, (".png", ".pdf", ".svg"), args.force)
         importlib.import_module("jaxcftp.plot")
     task = TASKS[args.command](args)
+    if owner:
+        configure(task.model)
     if args.seed is None:
         args.seed = secrets.randbits(32)
     settings = {name: x for name, x in vars(args).items() if name not in _NOT_SETTINGS}

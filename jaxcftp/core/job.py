@@ -66,7 +66,7 @@ class Job:
         self.sample_bytes = size_in_bytes(self._values) // self._lanes + 5
         self._width = self._lanes * workers.count
         self._learned = Learned(self._max_steps, kernel.likely_horizon())
-        self._model, self._advice = model, getattr(model, "_advice", _ADVICE)
+        self._model = model
         self._show, self._done = progress, 0
         self._piloted = self._scouted = False
 
@@ -124,7 +124,9 @@ class Job:
                 if horizon > _PATIENCE and lanes > _SCOUTS and not self._scouted:
                     self._scouted = True
                     self._complete(rows[:_SCOUTS], _SCOUTS, attempt, failed_at)
-                self._run(rows[~self._out.coalesced[rows]], lanes, Orders(horizon))
+                left = rows[~self._out.coalesced[rows]]
+                width = self._workers.width_for_stragglers(len(left), lanes, horizon)
+                self._run(left, width if attempt else lanes, Orders(horizon))
             rows, attempt, failed_at = rows[~self._out.coalesced[rows]], attempt + 1, horizon
 
     def _next_horizon(self, rows: np.ndarray, attempt: int, failed_at: int) -> int:
@@ -177,11 +179,14 @@ class Job:
             raise self._failure(rows[~met][0], outcome.steps)
         return int(new)
 
+    def _advice(self) -> str:
+        return getattr(self._model, "_advice", _ADVICE)
+
     def _failure(self, row: int, horizon: int) -> CoalescenceError:
         remedy = "raise max_steps" if horizon == self._max_steps else "extend the schedule"
         return CoalescenceError(
             f"the bounds of sample {self._first + row} had not met when run from {horizon:,} "
-            f"steps back. {self._advice} To look further back, {remedy} and keep the same key: "
+            f"steps back. {self._advice()} To look further back, {remedy} and keep the same key: "
             "trying other keys until one finishes biases the samples.",
             self._out,
         )

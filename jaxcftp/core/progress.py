@@ -3,6 +3,7 @@
 import sys
 import time
 import warnings
+from collections.abc import Callable
 
 from tqdm import tqdm
 
@@ -12,7 +13,7 @@ _QUIET_SECONDS = 2.0
 class Progress:
     """A bar for long work, and one warning if no bounds are closing."""
 
-    def __init__(self, total: int, show: bool | None, advice: str) -> None:
+    def __init__(self, total: int, show: bool | None, advice: Callable[[], str]) -> None:
         interactive = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
         self._bar = None
         if show or (show is None and interactive):
@@ -30,7 +31,7 @@ class Progress:
             self._warned = True
             warnings.warn(
                 f"no sample's bounds have met after {deepest:,} steps; still trying. "
-                + self._advice,
+                + self._advice(),
                 RuntimeWarning,
                 stacklevel=2,
             )

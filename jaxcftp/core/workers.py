@@ -16,6 +16,7 @@ from jaxcftp.core.pytree import PyTree
 from jaxcftp.core.xla import config
 
 _LEG_SECONDS = 0.1
+_COMPILE_SECONDS = 1.5
 
 
 class Orders(NamedTuple):
@@ -50,6 +51,7 @@ class Workers:
         )
         self._closed = False
         self._stride: dict[int, int] = {}  # steps in a leg, for each width
+        self._pace: dict[int, float] = {}  # seconds in a step
         self.deepest, self.any_met = 0, False
 
     def prepare(self, lanes: int) -> PyTree:
@@ -83,6 +85,13 @@ class Workers:
                 job.result()
         return [job.result() for job in jobs[len(jobs) - len(tiles) :]]
 
+    def width_for_stragglers(self, count: int, lanes: int, horizon: int) -> int:
+        """A narrow tile, if a full one would be mostly idle for longer than it takes to compile."""
+        narrow = max(lanes // 8, 1)
+        ready = (narrow, self.devices[0]) in self.family.programs
+        worth = ready or self._pace.get(lanes, 0) * horizon > _COMPILE_SECONDS
+        return narrow if worth and count <= 2 * narrow * self.count else lanes
+
     def close(self, wait: bool) -> None:
         self._closed = True
         self._pool.shutdown(wait, cancel_futures=True)
@@ -103,7 +112,7 @@ class Workers:
             until = min(steps + stride, last)
             tile = program.advance(kernel, tile, orders.horizon, until, quorum, orders.watch)
             met_after, taken = np.asarray(tile.met_after), int(tile.steps) - steps
-            pace = (time.perf_counter() - began) / taken
+            pace = self._pace[lanes] = (time.perf_counter() - began) / taken
             if taken == stride:
                 self._stride[lanes] = int(np.clip(_LEG_SECONDS / pace, 1, 16 * stride))
             steps, met = steps + taken, int(np.count_nonzero(met_after))

@@ -13,13 +13,15 @@ from jaxcftp.core.kernel import Kernel, Tuned
 from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.models import parameters
+from jaxcftp.models import choice, parameters
+from jaxcftp.models.clusters.bonds import ADVICE
+from jaxcftp.models.clusters.ferromagnet import Ferromagnet, Frustrated, ferromagnet
 from jaxcftp.models.observables import dot, flat_states, over_edges
 from jaxcftp.models.spins import weighted
 from jaxcftp.models.spins.lattice import lattice
 from jaxcftp.models.spins.odds import odds
 
-_METHODS = ("auto", "heat_bath", "random_site")
+_METHODS = ("auto", "heat_bath", "random_site", "random_cluster")
 
 
 @pytree
@@ -36,10 +38,13 @@ class Ising(Tuned):
         values: The two values of a spin, such as (-1, 1) or (0, 1).
         clamp: Vertices held fixed: an array shaped like a sample with NaN where free, or a
             mapping from vertices to values.
-        method: "heat_bath" sweeps by colour classes; "random_site" updates uniformly random
-            sites, as many per step as there are. After "auto", `.method` is the one chosen.
+        method: "heat_bath" sweeps by colour classes. "random_site" updates uniformly random sites,
+            as many per step as there are. "random_cluster" colours clusters of bonds: it is quick
+            at any temperature, but only for a ferromagnet, up to flipping some vertices. "auto"
+            takes the quicker of the first and last; `.method` is then the one chosen.
 
-    `beta`, `field` and `weights` may be traced. To change one, build a new model.
+    `beta`, `field` and `weights` may be traced, and then "auto" is "heat_bath". To change one,
+    build a new model.
 
     Example:
         >>> import jaxcftp
@@ -72,9 +77,11 @@ class Ising(Tuned):
             weights=parameters.edge_weights(self.weights, graph),
             values=values,
             clamp=_clamp(self.clamp, graph, values),
-            method="heat_bath" if self.method == "auto" else self.method,
         )
-        assign(self, _kernel=self._spin_kernel())
+        if self.method == "auto":
+            assign(self, method=self._quickest())
+        clusters = self.method == "random_cluster"
+        assign(self, _kernel=self._ferromagnet(graph).kernel() if clusters else self._spin_kernel())
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i) as float32, of one state or of a batch."""
@@ -88,23 +95,46 @@ class Ising(Tuned):
 
     @property
     def _advice(self) -> str:
-        return "Spin flips are very slow at and below the critical temperature; try a lower beta."
+        if self.method == "random_cluster":
+            return ADVICE
+        try:
+            self._ferromagnet(self.graph)
+        except Frustrated:
+            return (
+                "This model is cold and frustrated: its weights, field and clamps cannot all be "
+                "satisfied, so no method here suits it. Try a smaller beta or a smaller graph."
+            )
+        return "Spin flips are very slow when it is cold; use method='random_cluster'."
+
+    def _ferromagnet(self, graph: Graph) -> Ferromagnet:
+        return ferromagnet(graph, self.beta, self.weights, self.field, self.values, self.clamp)
+
+    def _quickest(self) -> str:
+        if is_traced(self.beta, self.field, self.weights):
+            return "heat_bath"
+        uniform = self.clamp is None and not (self.weights.ndim or self.field.ndim)
+        try:
+            magnet = self._ferromagnet(choice.stand_in(self.graph) if uniform else self.graph)
+        except Frustrated:
+            return "heat_bath"
+        quicker = choice.spins_are_quicker(magnet, self.graph, self._lattice() is not None)
+        return "heat_bath" if quicker else "random_cluster"
+
+    def _lattice(self) -> Kernel | None:
+        weights, field = (parameters.product(self.beta, x) for x in (self.weights, self.field))
+        return lattice(self.graph, weights, field, self.values) if self.clamp is None else None
 
     def _spin_kernel(self) -> Kernel:
+        if self.method == "heat_bath" and (tuned := self._lattice()) is not None:
+            return tuned
         graph, xp = self.graph, parameters.namespace(self.beta, self.field, self.weights)
         weights, field = (parameters.product(self.beta, x) for x in (self.weights, self.field))
-        if self.method == "heat_bath" and self.clamp is None:
-            tuned = lattice(graph, weights, field, self.values)
-            if tuned is not None:
-                return tuned
         weights = xp.broadcast_to(weights, len(graph.edges))
         field = xp.broadcast_to(field, graph.shape).ravel()
         held = np.full(graph.shape, np.nan) if self.clamp is None else self.clamp
         free = weighted.free_part(graph, (~np.isnan(held)).tobytes())
         if self.clamp is not None:  # a clamped neighbour is part of the field
-            fixed = np.nan_to_num(held.ravel())
-            for here, there in (graph.edges.T, graph.edges.T[::-1]):
-                field = field + parameters.sum_by(here, weights * fixed[there], len(fixed))
+            field = field + parameters.from_neighbours(graph, weights, np.nan_to_num(held.ravel()))
         tables = odds(free.around, weights[free.edges], field[free.vertices], self.values)
         build = weighted.heat_bath if self.method == "heat_bath" else weighted.random_site
         return build(free, tables, held == self.values[1], np.array(self.values, np.int8))

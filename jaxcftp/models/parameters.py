@@ -113,6 +113,11 @@ def sum_by(index: np.ndarray, values: Any, count: int) -> Any:
     return np.bincount(index, values, count)
 
 
+def from_neighbours(graph: Graph, weights: Any, x: np.ndarray) -> Any:
+    """Σ_j w_ij x_j at each vertex i."""
+    return sum(sum_by(i, weights * x[j], len(x)) for i, j in (graph.edges.T, graph.edges.T[::-1]))
+
+
 def threshold(probability: Any, complement: Any) -> tuple[Any, Any]:
     """(t, certain): an event of this probability is `certain | (random word < t)`.
 

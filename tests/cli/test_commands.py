@@ -76,3 +76,10 @@ def test_parts_add_up_to_the_whole():
         summary.add({"x": part})
     truth = {"mean": x.mean(), "standard_error": stats.sem(x)}
     assert summary.statistics()["x"] == pytest.approx(truth)
+
+
+def test_potts_and_the_method(cli):
+    facts = cli("potts --grid 4 -q 3 --beta 1 -n 2000 --seed 0 --plot out.png")
+    energy = facts["statistics"]["energy per site"]
+    assert abs(energy["mean"] + 0.75 * np.e / (np.e + 2)) < 5 * energy["standard_error"]
+    assert cli(f"{ISING} --method random_site")["method"] == "random_site"

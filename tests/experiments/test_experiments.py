@@ -1,5 +1,6 @@
 import pytest
 
+from experiments import phase_transition
 from experiments.report import Report
 from experiments.textbook import coupling, ising, kernels
 
@@ -24,3 +25,9 @@ def test_a_disagreement_is_a_failure(check, tmp_path, capsys):
     report = Report(tmp_path)
     check(report)
     assert report.finish() == 1 and "DISAGREES" in capsys.readouterr().out
+
+
+def test_the_phase_transition_on_a_small_scale(tmp_path):
+    report = Report(tmp_path)
+    phase_transition.run(report, sides=(8,), n=2000)
+    assert report.finish() == 0

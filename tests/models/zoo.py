@@ -24,6 +24,7 @@ ZOO = {
     "lattice": lambda: jaxcftp.Ising(jaxcftp.grid((7, 8), periodic=(True, False)), 0.25, 0.1),
     "weighted": _signed,
     "random_site": lambda: _signed(method="random_site"),
+    "clusters": lambda: jaxcftp.Ising(jaxcftp.grid((3, 3)), 0.5, 0.1, method="random_cluster"),
     "monotone chain": lambda: jaxcftp.FiniteChain([[0.6, 0.4, 0], [0.3, 0.3, 0.4], [0, 0.5, 0.5]]),
     "composed chain": lambda: jaxcftp.FiniteChain([[0, 0.1, 0.9], [1, 0, 0], [0.2, 0.7, 0.1]]),
     "lazy chain": lambda: jaxcftp.FiniteChain([[0, 0.4, 0.6], [1, 0, 0], [1, 0, 0]]),

@@ -1,0 +1,1 @@
+"""The random-cluster model, and the spin models that colour its clusters."""

@@ -1,0 +1,72 @@
+"""The random-cluster model of Fortuin and Kasteleyn."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxcftp.core.kernel import Kernel, Tuned
+from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.graphs.convert import as_graph
+from jaxcftp.graphs.sweep_plan import plan_for
+from jaxcftp.models import parameters
+from jaxcftp.models.clusters.bonds import ADVICE, bonds
+from jaxcftp.models.clusters.labels import cluster_labels
+
+
+@pytree
+class RandomCluster(Tuned):
+    """π(ω) ∝ q^clusters Π_open p_e Π_closed (1 - p_e). A sample is a bool for each edge, in order.
+
+    Args:
+        graph: As for `Ising`. Its weights are not used.
+        p: The bond probability, as one number or one per edge.
+        q: The weight of a cluster, any real number of at least 1.
+
+    Example:
+        >>> import jaxcftp
+        >>> model = jaxcftp.RandomCluster(jaxcftp.grid((8, 8)), p=0.6, q=2)
+        >>> bonds = jaxcftp.sample(model, 0, 100).samples
+        >>> bonds.shape, model.cluster_labels(bonds).shape
+        ((100, 112), (100, 8, 8))
+
+    Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
+    """
+
+    graph: Any = dataclasses.field(metadata=STATIC)
+    p: Any
+    q: Any
+    _kernel: Kernel = dataclasses.field(init=False, repr=False)
+    _advice = ADVICE
+
+    def __post_init__(self) -> None:
+        graph = as_graph(self.graph)
+        p, q = parameters.per_edge("p", self.p, graph), parameters.scalar("q", self.q)
+        if not is_traced(p) and (bad := p[(p < 0) | (p > 1)]).size:
+            raise ValueError(f"p is {bad[0]:g}, but a probability must be from 0 to 1")
+        if not is_traced(q) and q < 1:
+            raise ValueError(
+                f"q is {q:g}, but below 1 the bond chain is not monotone, so the sandwich would "
+                "be wrong; use q of at least 1"
+            )
+        assign(self, graph=graph, p=p, q=q, _kernel=bonds(plan_for(graph), p, 1 - p, q))
+
+    def cluster_labels(self, bonds: ArrayLike) -> Array:
+        """The least vertex of each vertex's cluster, in the graph's shape. Takes batches too."""
+        bonds, graph = jnp.asarray(bonds, bool), self.graph
+        if bonds.shape[-1:] != graph.edges.shape[:1]:
+            raise ValueError(f"bonds has shape {bonds.shape}, for {len(graph.edges)} edges")
+        flat = bonds.reshape(int(np.prod(bonds.shape[:-1])), len(graph.edges))
+        labels = cluster_labels(graph.edges, graph.num_vertices, flat)
+        return labels.reshape(*bonds.shape[:-1], *graph.shape)
+
+    def cluster_sizes(self, bonds: ArrayLike) -> Array:
+        """A vector whose entry v is the size of the cluster labelled v, or 0. Takes batches too."""
+        count = self.graph.num_vertices
+        labels = self.cluster_labels(bonds).reshape(-1, count)
+        sizes = jax.vmap(lambda x: jnp.bincount(x, length=count))(labels)
+        return sizes.astype(jnp.int32).reshape(*np.shape(bonds)[:-1], count)

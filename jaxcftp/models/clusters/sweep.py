@@ -1,0 +1,149 @@
+"""Carry out a `graphs.sweep_plan`: a heat-bath update of every edge in turn, with no search.
+
+Bonds are a word per leaf and lane, a bit per edge. The store is [rows, lanes] of labels, each the
+number of some vertex in the same cluster. Lanes come last and no index depends on them, so every
+operation is dense.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcftp.core.pytree import STATIC, pytree
+from jaxcftp.core.xla import rows, settle
+from jaxcftp.graphs.sweep_plan import LEAF, MERGES, Instruction, Plan
+
+BITS = np.dtype(f"uint{LEAF}").type
+Pair = tuple[Array, Array]
+
+
+class _State(NamedTuple):
+    at: Array  # the next instruction
+    store: Array
+    bonds: Array
+
+
+@pytree
+class Sweep:
+    code: Any
+    reads: Any
+    vertex: Any
+    ends: Any
+    outside: Any
+    apart: Any
+    widths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Sweep":
+        label = np.min_scalar_type(plan.vertex.max())
+        vertex, apart = plan.vertex.astype(label), plan.apart.astype(label)
+        return cls(plan.code, plan.reads, vertex, plan.ends, plan.outside, apart, plan.widths)
+
+    def run(self, store: Array, bonds: Array, verdicts: Array) -> Pair:
+        """A verdict's low bit opens its edge; the high one does if the edge's ends are joined."""
+
+        def kind(state: _State) -> Array:
+            return rows(self.code, state.at)[0]
+
+        def up_to(most: int, state: _State) -> _State:
+            # Nested loops, not a switch: they work in place, and rare kinds are rarely asked after.
+            if most == 0:
+                return lax.while_loop(lambda s: kind(s) == 0, leaf, state)
+
+            def body(state: _State) -> _State:
+                join = functools.partial(self._join, self.widths[most - 1])
+                return up_to(most - 1, lax.while_loop(lambda s: kind(s) == most, join, state))
+
+            return lax.while_loop(lambda s: kind(s) <= most, body, state)
+
+        leaf = functools.partial(self._leaf, verdicts)
+        return up_to(len(self.widths), _State(jnp.int32(0), store, bonds))[1:]
+
+    def _join(self, width: int, state: _State) -> _State:
+        do = Instruction(*rows(self.code, state.at))
+        labels = rows(state.store, _slice(self.reads, do.source, width))
+
+        def pairs(labels: Array, i: Array) -> Array:
+            return _slice(labels, width - 2 * MERGES * (i + 1), 2 * MERGES)
+
+        store = _write(state.store, _merge(labels, pairs, do.passes), do)
+        return _State(state.at + 1, store, state.bonds)
+
+    def _leaf(self, verdicts: Array, state: _State) -> _State:
+        do = Instruction(*rows(self.code, state.at))
+        vertex, ends = rows(self.vertex, do.source), rows(self.ends, do.source)
+        around = rows(state.store, rows(self.outside, do.source) + ends)
+        labels = settle(jnp.where((ends < do.kept)[:, None], around, rows(vertex, ends)[:, None]))
+        old, verdict = (_slice(x, do.source, 1)[0] for x in (state.bonds, verdicts))
+        new = settle(_update(labels, old, verdict))
+
+        def pairs(labels: Array, i: Array) -> Array:
+            first = MERGES * i
+            found = rows(labels, _slice(ends, 2 * first, 2 * MERGES))
+            bit = (first + lax.iota(np.int32, 2 * MERGES) // 2).astype(BITS)
+            return jnp.where(new[None] >> bit[:, None] & BITS(1) > 0, found, 0)
+
+        inside = _merge(jnp.tile(vertex[:, None], (1, len(new))), pairs, LEAF // MERGES)
+        bonds = lax.dynamic_update_slice_in_dim(
+            state.bonds, new[None], do.source, 0, allow_negative_indices=False
+        )
+        return _State(state.at + 1, _write(state.store, inside, do), bonds)
+
+
+def _update(labels: Array, old: Array, verdict: Array) -> Array:
+    """A leaf's new bonds, given the outside's label at each end of each edge.
+
+    Halve the edges as the tree does, but unrolled, so that it all stays in registers.
+    """
+    surely, if_joined = verdict.astype(BITS), (verdict >> LEAF).astype(BITS)
+
+    def joined_by(edges: list[Pair], first: int, word: Array, others: list[Pair]) -> list[Pair]:
+        for i in range(len(edges)):
+            (a, b), *edges = edges
+            b = jnp.where(word & BITS(1 << first + i) > 0, b, a)
+            edges, others = _renamed(edges, a, b), _renamed(others, a, b)
+        return others
+
+    def solve(edges: list[Pair], first: int) -> Array:
+        if len(edges) == 1:
+            return (surely | jnp.where(edges[0][0] == edges[0][1], if_joined, 0)) & BITS(1 << first)
+        half = len(edges) // 2
+        left = solve(joined_by(edges[half:], first + half, old, edges[:half]), first)
+        return left | solve(joined_by(edges[:half], first, left, edges[half:]), first + half)
+
+    return solve([(labels[2 * i], labels[2 * i + 1]) for i in range(LEAF)], 0)
+
+
+def _merge(labels: Array, pairs: Callable[[Array, Array], Array], passes: Any) -> Array:
+    """Make the labels of each pair one. `pairs(labels, i)` has the pairs of pass i as rows."""
+
+    def one_pass(i: Array, carry: Pair) -> Pair:
+        labels, found = carry
+        edges = [(found[2 * k, None], found[2 * k + 1, None]) for k in range(MERGES)]
+        while edges:
+            (a, b), *edges = edges
+            labels, edges = jnp.where(labels == a, b, labels), _renamed(edges, a, b)
+        return labels, pairs(labels, jnp.minimum(i + 1, passes - 1))
+
+    return lax.fori_loop(
+        np.int32(0), jnp.int32(passes), one_pass, (labels, pairs(labels, jnp.int32(0)))
+    )[0]
+
+
+def _renamed(edges: list[Pair], old: Array, new: Array) -> list[Pair]:
+    return [(lax.select(a == old, new, a), lax.select(b == old, new, b)) for a, b in edges]
+
+
+def _write(store: Array, labels: Array, do: Any) -> Array:
+    kept = lax.broadcasted_iota(np.int32, labels.shape, 0) < do.kept
+    block = settle(jnp.where(kept, labels, _slice(store, do.target, len(labels))))
+    return lax.dynamic_update_slice_in_dim(store, block, do.target, 0, allow_negative_indices=False)
+
+
+def _slice(array: Array, first: Any, count: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False)

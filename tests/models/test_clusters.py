@@ -1,0 +1,231 @@
+import math
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse, special, stats
+from scipy.sparse.csgraph import connected_components
+
+import jaxcftp
+from experiments import kaufman
+from jaxcftp import checks
+from jaxcftp.graphs.convert import as_graph
+from jaxcftp.graphs.sweep_plan import LEAF, plan_for
+from tests.truth import ALPHA, all_states, ising_law, p_value, words
+
+RNG = np.random.default_rng(0)
+WHEEL = jaxcftp.Graph([*nx.wheel_graph(5).edges, (5, 6), (5, 6)], 8)  # in pieces, one a lone vertex
+LADDER = jaxcftp.grid((2, 4))
+
+
+def clusters(graph, bonds):
+    ends = graph.edges[np.asarray(bonds, bool)].T
+    shape = (graph.num_vertices,) * 2
+    return connected_components(sparse.coo_array((np.ones(ends.shape[1]), ends), shape), False)
+
+
+def draw(model, n, **options):
+    return jaxcftp.sample(model, 0, n, **options).samples
+
+
+@pytest.mark.parametrize(
+    "graph",
+    [jaxcftp.grid((3, 5, 4), (True, True, False)), as_graph(nx.gnm_random_graph(300, 420, 0))],
+    ids=["grid", "random"],
+)
+def test_the_sweep_equals_a_plain_one(graph):
+    p = np.random.default_rng(1).uniform(0.3, 0.9, len(graph.edges))
+    model = jaxcftp.RandomCluster(graph, p, 2.5)
+    place, kernel = model._kernel.place, model._on_device()
+
+    @jax.jit
+    def advance(bounds, key):
+        bounds = model.advance(bounds, key)
+        return bounds, kernel.copies(bounds, key[None])[:, 0]
+
+    bounds, plain = model.initial(), np.array([[False], [True]]).repeat(len(p), 1)
+    for t, key in enumerate(jax.random.split(jax.random.key(0), 3)):
+        u = words(key, place.max() + 1).T.ravel()[place] / 2**32
+        for bonds in plain:
+            for e in np.argsort(place):
+                bonds[e] = u[e] < p[e] / (p[e] + 2.5 * (1 - p[e]))
+                if not bonds[e] and u[e] < p[e]:
+                    bonds[e] = np.ptp(clusters(graph, bonds)[1][graph.edges[e]]) == 0
+        bounds, tuned = advance(bounds, key)
+        if t == 0:  # the first upper bound takes even the ends of a bridge to be joined
+            assert (tuned[1] >= plain[1]).all()
+            plain[1] = tuned[1]
+        np.testing.assert_array_equal(tuned, plain)
+
+
+@given(st.integers(1, 40), st.integers(0, 90), st.integers(0, 99))
+def test_a_plan_tells_every_leaf_what_the_other_edges_join(count, size, seed):
+    """The plan, interpreted with sets, on any small graph."""
+    graph, rng = as_graph(nx.gnm_random_graph(count, size, seed)), np.random.default_rng(seed)
+    plan, bonds = plan_for(graph), np.zeros(len(graph.edges), bool)
+    assert sorted(plan.edge[plan.edge >= 0]) == list(range(len(bonds)))
+    store = plan.apart.copy()
+    for kind, source, passes, target, kept in [*plan.code[:-1]] * 2:
+        if kind:
+            labels = store[plan.reads[source : source + plan.widths[kind - 1]]]
+            pairs = np.arange(len(labels))[::-1][: 4 * passes].reshape(-1, 2)
+        else:
+            mine, labels = plan.edge[source][plan.edge[source] >= 0], plan.vertex[source]
+            bonds[mine] = False
+            truth, told = clusters(graph, bonds)[1][labels[:kept]], store[plan.outside[source] :]
+            assert ((truth[:, None] == truth) == (told[:kept, None] == told[:kept])).all()
+            bonds[mine] = rng.random(len(mine)) < 0.6
+            pairs = plan.ends[source].reshape(LEAF, 2)[: len(mine)][bonds[mine]]
+        for a, b in pairs:
+            labels = np.where(labels == labels[a], labels[b], labels)
+        store[target : target + kept] = labels[:kept]
+
+
+def test_planning_a_tree_or_a_lattice_with_no_coordinates_finds_small_separators():
+    assert plan_for(as_graph(nx.balanced_tree(2, 10))).widths[-1] < 16
+    assert plan_for(as_graph(nx.grid_2d_graph(64, 64))).widths[-1] < 6 * 64
+
+
+@pytest.mark.parametrize("q", [1, 1.5, 2, 3])
+def test_the_random_cluster_law(q):
+    p = np.array([0, 1, *np.linspace(0.2, 0.8, 8)])
+    states = all_states((0, 1), 10)
+    weights = np.where(states, p, 1 - p).prod(1) * [q ** clusters(WHEEL, x)[0] for x in states]
+    model = jaxcftp.RandomCluster(WHEEL, p, q)
+    np.testing.assert_allclose(checks.exact_law(model).probabilities, weights / weights.sum())
+    assert p_value(draw(model, 200_000), states, weights) > ALPHA
+    assert (
+        p_value(draw(jaxcftp.RandomCluster(WHEEL, p, 1.05 * q), 200_000), states, weights) < ALPHA
+    )
+
+
+def test_the_potts_law():
+    graph, weights = jaxcftp.Graph(nx.wheel_graph(5).edges), np.linspace(0.2, 1.5, 8)
+    states = all_states(range(3), 5)
+    law = np.exp((states[:, graph.edges[:, 0]] == states[:, graph.edges[:, 1]]) @ weights)
+    model, wrong = (jaxcftp.Potts(graph, 3, beta, weights=weights) for beta in (1.0, 1.02))
+    np.testing.assert_allclose(checks.exact_law(model).probabilities, law / law.sum())
+    np.testing.assert_allclose(model.energy(states), -np.log(law), atol=1e-5)
+    assert model.magnetization([[2] * 5, [0, 1, 2, 2, 1]]).tolist() == [5, 0.5]
+    assert (
+        p_value(draw(model, 400_000), states, law)
+        > ALPHA
+        > p_value(draw(wrong, 400_000), states, law)
+    )
+
+
+SIDES = np.array([[1, -1, 1, -1], [-1, 1, -1, 1]])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"beta": 0.6, "field": -RNG.random((2, 4)) / 3, "weights": RNG.random(10)},
+        {"beta": -0.4, "field": 0.3 * SIDES},
+        {"beta": 1.2, "field": -0.9, "values": (0, 1)},
+        {"beta": 0.5, "clamp": {0: -1, 7: -1}},
+    ],
+    ids=["field", "antiferromagnet", "0/1", "clamps"],
+)
+def test_the_ising_law_by_clusters(options):
+    law = ising_law(LADDER.edges, 8, **options)
+    for error, fits in ((1, True), (1.04, False)):
+        model = jaxcftp.Ising(
+            LADDER, **options | {"beta": error * options["beta"]}, method="random_cluster"
+        )
+        assert (p_value(draw(model, 200_000), *law) > ALPHA) == fits
+
+
+def test_both_methods_agree_on_a_cube():
+    graph = jaxcftp.grid((3, 4, 5), periodic=True)
+    a, b, wrong = (
+        np.asarray((model := jaxcftp.Ising(graph, beta, method=method)).energy(draw(model, 20_000)))
+        for beta, method in ((0.2, "heat_bath"), (0.2, "random_cluster"), (0.204, "random_cluster"))
+    )
+    assert stats.ttest_ind(a, b).pvalue > ALPHA > stats.ttest_ind(a, wrong).pvalue
+
+
+@pytest.mark.parametrize("side, n", [(8, 20_000), (16, 8000), (32, 2000)])
+def test_the_critical_energy_law(side, n):
+    law = kaufman.energy_law(side, kaufman.CRITICAL_BETA)
+    for error, fits in ((1, True), (1.02, False)):
+        graph = jaxcftp.grid((side, side), periodic=True)
+        model = jaxcftp.Ising(graph, error * kaufman.CRITICAL_BETA, method="random_cluster")
+        assert (p_value(draw(model, n, observe=model.energy), *law) > ALPHA) == fits
+
+
+@pytest.mark.parametrize("side", [8, 16, 32])
+def test_that_law_is_the_one_in_the_exact_tables(side, data):
+    lines = (data / f"ising_dos/IsingDOS{side}x{side}.txt").read_text().splitlines()
+    table = {int(e): int(g) for e, g in (x.split() for x in lines if x.strip())}
+    energies, law = kaufman.energy_law(side, kaufman.CRITICAL_BETA)
+    logs = [math.log(table[e]) if table.get(e) else -np.inf for e in energies]
+    np.testing.assert_allclose(
+        special.softmax(logs - kaufman.CRITICAL_BETA * energies), law, atol=1e-10
+    )
+
+
+def test_a_cold_magnet_points_either_way():
+    model = jaxcftp.Ising(jaxcftp.grid((16, 16), periodic=True), 0.7)
+    energy = draw(model, 8000, observe=model.energy)
+    m = np.asarray(model.magnetization(draw(model, 8000)))
+    assert (abs(m) > 200).all() and (energy < -400).all()
+    assert stats.binomtest(int((m > 0).sum()), len(m)).pvalue > ALPHA
+
+
+def test_labels_and_sizes():
+    graph = as_graph(nx.gnm_random_graph(300, 420, 0))
+    model, bonds = jaxcftp.RandomCluster(graph, 0.5, 2), RNG.random((2, 3, 420)) < 0.6
+    labels, sizes = model.cluster_labels(bonds), model.cluster_sizes(bonds)
+    for at in np.ndindex(2, 3):
+        member = clusters(graph, bonds[at])[1]
+        least = np.unique(member, return_index=True)[1][member]
+        np.testing.assert_array_equal(labels[at], least)
+        np.testing.assert_array_equal(sizes[at], np.bincount(least, minlength=300))
+
+
+def test_no_edges_and_huge_parameters():
+    fair = draw(jaxcftp.Ising(jaxcftp.grid((2, 2)), 0, method="random_cluster"), 4000)
+    assert p_value(fair, all_states((-1, 1), 4), np.ones(16)) > ALPHA
+    assert (draw(jaxcftp.Ising(LADDER, 1e200, -1e200), 200_000) == -1).all()
+
+
+def test_a_traced_beta_must_turn_out_positive():
+    def one(beta):
+        return jaxcftp.sample_one(jaxcftp.Ising(LADDER, beta, method="random_cluster"), 0)
+
+    assert jax.vmap(one)(np.array([0.7, -0.7])).coalesced.tolist() == [True, False]
+
+
+def test_auto_goes_by_the_model():
+    torus = jaxcftp.grid((64, 64), periodic=True)
+    chosen = [jaxcftp.Ising(torus, beta).method for beta in (0, 0.2, 0.38, 0.44, 2, -2)]
+    assert chosen == ["heat_bath"] * 3 + ["random_cluster"] * 3
+    assert jaxcftp.Ising(torus, 0.5, 2.0).method == "heat_bath"  # a strong field mixes quickly
+    assert jaxcftp.Ising(nx.path_graph(50), 4).method == "random_cluster"  # slow, yet not critical
+
+
+def test_a_cold_frustrated_model_is_named_as_such():
+    with pytest.raises(jaxcftp.CoalescenceError, match="frustrated"):
+        draw(jaxcftp.Ising(nx.complete_graph(6), -3), 10, max_steps=1000)
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (lambda: jaxcftp.RandomCluster(WHEEL, 0.5, 0.9), "not monotone"),
+        (lambda: jaxcftp.RandomCluster(WHEEL, 1.5, 2), "from 0 to 1"),
+        (lambda: jaxcftp.RandomCluster(WHEEL, [0.5], 2), "10 edges"),
+        (lambda: jaxcftp.Potts(WHEEL, 2.5), "an int"),
+        (lambda: jaxcftp.Potts(WHEEL, 3, -1), "only a ferromagnet"),
+        (lambda: jaxcftp.Ising(WHEEL, -1, method="random_cluster"), "odd number of negative"),
+        (lambda: jaxcftp.Ising(LADDER, field=SIDES, method="random_cluster"), "different ways"),
+        (lambda: jaxcftp.Ising(LADDER, clamp={0: 1, 7: -1}, method="random_cluster"), "clamps"),
+    ],
+)
+def test_what_does_not_fit_is_refused(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()
