@@ -15,7 +15,7 @@ from jaxcftp import mcmc, plot
 
 BETAS = np.array([0.3, 0.35, 0.39, 0.42, kaufman.CRITICAL_BETA, 0.46, 0.49, 0.54, 0.6])
 CRITICAL_BINDER = 1.1679229  # Salas and Sokal (2000), for an infinite torus
-GIBBS_SWEEPS = (10, 100, 1000)
+GIBBS_SWEEPS = (10, 50, 250)
 
 
 def draw(side: int, beta: float, seed: int, n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,9 +61,7 @@ def run(report: Report, sides: tuple[int, ...] = (8, 16, 32), n: int = 4000) -> 
             ax.errorbar(BETAS, *np.transpose(points), fmt="o", **style)
         binder_ax.errorbar(BETAS[2:7], *ratios[side][2:7].T, fmt="o:", **style)
 
-    report.section(
-        "The Binder ratio; at the critical point, L = 8 is itself 0.007 short of the limit"
-    )
+    report.section("The Binder ratio, beside its limit for large L")
     for side, points in ratios.items():
         report.near(f"L = {side}, critical", *points[4], CRITICAL_BINDER)
     for small, large in zip(sides, sides[1:], strict=False):

@@ -20,6 +20,11 @@ _HOMES = {
     "Ising": "models.ising",
     "RandomCluster": "models.clusters.random_cluster",
     "Potts": "models.clusters.potts",
+    "HardCore": "models.hard_core",
+    "PlanePartitions": "models.heights.plane_partitions",
+    "AlternatingSignMatrices": "models.heights.alternating_signs",
+    "Dominoes": "models.heights.dominoes",
+    "aztec_diamond": "models.heights.dominoes",
     "FiniteChain": "models.chains.model",
     "IndependenceSampler": "models.independence",
 }
@@ -40,6 +45,13 @@ if TYPE_CHECKING:
     from jaxcftp.models.chains.model import FiniteChain as FiniteChain
     from jaxcftp.models.clusters.potts import Potts as Potts
     from jaxcftp.models.clusters.random_cluster import RandomCluster as RandomCluster
+    from jaxcftp.models.hard_core import HardCore as HardCore
+    from jaxcftp.models.heights.alternating_signs import (
+        AlternatingSignMatrices as AlternatingSignMatrices,
+    )
+    from jaxcftp.models.heights.dominoes import Dominoes as Dominoes
+    from jaxcftp.models.heights.dominoes import aztec_diamond as aztec_diamond
+    from jaxcftp.models.heights.plane_partitions import PlanePartitions as PlanePartitions
     from jaxcftp.models.independence import IndependenceSampler as IndependenceSampler
     from jaxcftp.models.ising import Ising as Ising
 

@@ -4,10 +4,16 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import chains, clusters, ising
+from experiments.benchmark import chains, clusters, heights, ising
 from experiments.benchmark.timing import Bench
 
-GROUPS = {"ising": ising.run, "chains": chains.run, "clusters": clusters.run, "auto": clusters.auto}
+GROUPS = {
+    "ising": ising.run,
+    "chains": chains.run,
+    "clusters": clusters.run,
+    "auto": clusters.auto,
+    "heights": heights.run,
+}
 
 
 def main() -> None:

@@ -63,7 +63,7 @@ def timed(call: Callable[[int], Any]) -> Timed:
 
 
 def warm(call: Callable[[int], Any]) -> Timed:
-    call(0)
+    timed(call)(0)
     return timed(call)
 
 

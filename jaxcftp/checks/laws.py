@@ -10,6 +10,8 @@ from jaxcftp.checks.matrices import stationary_law
 from jaxcftp.models.chains.model import FiniteChain
 from jaxcftp.models.clusters.potts import Potts
 from jaxcftp.models.clusters.random_cluster import RandomCluster
+from jaxcftp.models.hard_core import HardCore
+from jaxcftp.models.heights.surface import HeightModel
 from jaxcftp.models.ising import Ising
 
 MOST_STATES = 2**20
@@ -88,20 +90,59 @@ def _random_cluster(model: RandomCluster) -> Law:
     return Law(states, special.softmax(logs))
 
 
+@_law.register
+def _hard_core(model: HardCore) -> Law:
+    graph, states = model.graph, np.zeros((1, 0), bool)
+    low, high = np.sort(graph.edges).T
+    for v in range(graph.num_vertices):
+        room = ~states[:, low[(high == v) & (low < v)]].any(1)
+        states = _extended(states, {False: np.ones(len(states), bool), True: room})
+    with np.errstate(divide="ignore"):
+        logs = np.log(np.broadcast_to(model.fugacity, graph.shape).reshape(1, -1))
+    return Law(states.reshape(-1, *graph.shape), special.softmax(np.where(states, logs, 0).sum(1)))
+
+
+@_law.register
+def _heights(model: HeightModel) -> Law:
+    bottom, top, least, span, decode = model._surface
+    rises, columns = [np.broadcast_to(x, top.shape) for x in least], top.shape[1]
+    states = np.zeros((1, 0), np.int16)
+    for i, j in np.ndindex(top.shape):
+        low, high = np.full(len(states), bottom[i, j]), np.full(len(states), top[i, j])
+        for present, back, rise in ((i, columns, rises[0][i - 1, j]), (j, 1, rises[1][i, j - 1])):
+            if present:
+                start = states[:, -back] + rise
+                low, high = np.maximum(low, start), np.minimum(high, start + span)
+        values = range(bottom[i, j], top[i, j] + 1)
+        states = _extended(states, {x: (low <= x) & (x <= high) for x in values})
+    volume = states.sum(1) - bottom.sum()
+    chance = special.softmax(special.xlogy(volume, float(getattr(model, "q", 1))))
+    return Law(np.asarray(decode(states.reshape(-1, *top.shape))), chance)
+
+
+def _extended(states: np.ndarray, allowed: dict[Any, Any]) -> np.ndarray:
+    """Each state with each value that it allows as one more entry."""
+    count = sum(x.sum() for x in allowed.values())
+    if count > MOST_STATES or count * states.shape[1] > 256 * MOST_STATES:
+        raise _too_many()
+    parts = [np.pad(states[x], ((0, 0), (0, 1)), constant_values=v) for v, x in allowed.items()]
+    return np.concatenate(parts)
+
+
 def _per_edge(values: Any, graph: Any) -> np.ndarray:
     return np.broadcast_to(np.asarray(values, float), len(graph.edges))
 
 
 def _all_states(values: int, sites: int) -> np.ndarray:
     if sites * np.log2(values) > np.log2(MOST_STATES):
-        raise too_many()
+        raise _too_many()
     digits = np.empty((values**sites, sites), np.min_scalar_type(-values))
     for site in range(sites):
         digits[:, site] = np.arange(len(digits)) // values ** (sites - 1 - site) % values
     return digits
 
 
-def too_many() -> ValueError:
+def _too_many() -> ValueError:
     return ValueError(
         f"the model has more than {MOST_STATES:,} states, too many to list; shrink it, or compare "
         "a statistic of two sets of samples with two_sample"

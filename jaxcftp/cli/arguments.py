@@ -37,6 +37,25 @@ def parser() -> argparse.ArgumentParser:
     _beta(potts)
     potts.add_argument("-q", "--q", type=_count, required=True, help="how many colours")
 
+    hardcore = command("hardcore", "the hard-core gas")
+    _graph(hardcore)
+    hardcore.add_argument(
+        "--fugacity", type=float, default=1.0, help="a particle's weight (default 1)"
+    )
+
+    lozenge = command("lozenge", "lozenge tilings of a hexagon")
+    lozenge.add_argument(
+        "--sides", type=_sides, required=True, metavar="AxBxC", help="or one number"
+    )
+    lozenge.add_argument("-q", "--q", type=float, default=1.0, help="a cube's weight (default 1)")
+
+    asm = command("asm", "alternating sign matrices")
+    asm.add_argument("--order", type=_count, required=True, help="the number of rows")
+
+    region = command("domino", "domino tilings").add_mutually_exclusive_group(required=True)
+    region.add_argument("--aztec", type=_count, metavar="ORDER", help="an Aztec diamond")
+    region.add_argument("--grid", type=_sides, metavar="8x8", help="a rectangle")
+
     for each in commands.choices.values():
         _run(each)
     return top

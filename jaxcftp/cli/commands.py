@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxcftp
 from jaxcftp.graphs.graph import Graph
+from jaxcftp.models.heights.surface import MOST_SIDE
 
 
 class Task(NamedTuple):
@@ -32,6 +33,46 @@ def potts(args: Namespace) -> Task:
     return _on_graph(model, lambda x: _per_site(model, x))
 
 
+def hardcore(args: Namespace) -> Task:
+    model = jaxcftp.HardCore(_graph(args), args.fugacity)
+    task = _on_graph(model, lambda x: {"density": x.reshape(len(x), -1).mean(1)})
+    return task._replace(draw=lambda x, ax: jaxcftp.plot.hard_core(x[0], model.graph, ax=ax))
+
+
+def lozenge(args: Namespace) -> Task:
+    if len(args.sides) not in (1, 3):
+        raise ValueError("--sides takes one number, or three like 10x20x30")
+    a, b, c = (args.sides * 3)[:3]
+    return Task(
+        jaxcftp.PlanePartitions(a, b, c, args.q),
+        lambda x: {"share of the box filled": x.mean((1, 2)) / c},
+        lambda x, ax: jaxcftp.plot.lozenges(x[0], c, ax=ax),
+    )
+
+
+def asm(args: Namespace) -> Task:
+    return Task(
+        jaxcftp.AlternatingSignMatrices(args.order),
+        lambda x: {"number of -1s": (x < 0).sum((1, 2))},
+        lambda x, ax: jaxcftp.plot.square_ice(x[0], ax=ax),
+    )
+
+
+def domino(args: Namespace) -> Task:
+    if args.aztec:
+        region = jaxcftp.aztec_diamond(args.aztec)
+    elif len(args.grid) == 2 and max(args.grid) <= MOST_SIDE:
+        region = np.ones(args.grid, bool)
+    else:
+        raise ValueError(f"--grid takes two sides of at most {MOST_SIDE}, like 8x8")
+    model = jaxcftp.Dominoes(region)
+    return Task(
+        model,
+        lambda x: {"share horizontal": 2 * (x == model.RIGHT).sum((1, 2)) / region.sum()},
+        lambda x, ax: jaxcftp.plot.dominoes(x[0], ax=ax),
+    )
+
+
 def _graph(args: Namespace) -> Graph:
     return jaxcftp.grid(args.grid, args.periodic)
 
@@ -50,4 +91,4 @@ def _on_graph(model: Any, measure: Callable[[np.ndarray], dict[str, Any]]) -> Ta
     return Task(model, measure, draw, model.graph._labels)
 
 
-TASKS: dict[str, Callable[[Namespace], Task]] = {"ising": ising, "potts": potts}
+TASKS = {x.__name__: x for x in (ising, potts, hardcore, lozenge, asm, domino)}

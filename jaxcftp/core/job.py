@@ -20,8 +20,7 @@ from jaxcftp.core.result import CoalescenceError, Result
 from jaxcftp.core.spot_checks import spot_check
 from jaxcftp.core.workers import Orders, Outcome, Workers, local_devices
 
-_PATIENCE = 2048  # steps that a full tile may spend on a model that could be hopeless
-_SCOUTS = 4  # lanes that then go on alone
+_SCOUTS = 4  # lanes that go on alone with a model that could be hopeless
 _BLOCK_BYTES = 2**25
 _ADVICE = (
     "The chain may mix slowly, or its update may never bring the bounds together "
@@ -73,7 +72,7 @@ class Job:
     def __enter__(self) -> "Job":
         if isinstance(self._model, Monotone | Exhaustive) and self._model.check and self.n:
             spot_check(self._model)
-        self._progress = Progress(self.n, self._show, self._advice)
+        self._progress = Progress(self.n, self._show, self._advice, self._kernel.patience())
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, _: TracebackType | None) -> None:
@@ -101,7 +100,7 @@ class Job:
     def _pilot(self, rows: np.ndarray) -> None:
         """Time a few meetings. It starts at `max_steps`, so a pilot that reaches 0 is a verdict."""
         self._piloted = self._scouted = True
-        orders = Orders(self._max_steps, watch=True, quorum=7 / 8, patience=_PATIENCE)
+        orders = Orders(self._max_steps, watch=True, quorum=7 / 8, patience=self._kernel.patience())
         if self._lanes <= _SCOUTS:
             orders = orders._replace(patience=None)
         outcomes = self._run(rows[: self._width], self._lanes, orders)
@@ -121,7 +120,7 @@ class Job:
                 horizon = self._first_attempts(rows)
             else:
                 horizon = self._next_horizon(rows, attempt, failed_at)
-                if horizon > _PATIENCE and lanes > _SCOUTS and not self._scouted:
+                if horizon > self._kernel.patience() and lanes > _SCOUTS and not self._scouted:
                     self._scouted = True
                     self._complete(rows[:_SCOUTS], _SCOUTS, attempt, failed_at)
                 left = rows[~self._out.coalesced[rows]]

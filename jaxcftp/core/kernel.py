@@ -66,6 +66,10 @@ class Kernel(abc.ABC):
         """The best width of a tile on a CPU: by default, what stays in the cache."""
         return min(2**16 // lane_bytes, 4096)
 
+    def patience(self) -> int:
+        """How many steps may pass with no meeting before the model is suspected to be hopeless."""
+        return 2048
+
     def likely_horizon(self) -> int | None:
         """A horizon to try first, in place of a pilot run."""
         return None

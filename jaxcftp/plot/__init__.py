@@ -6,6 +6,17 @@ if importlib.util.find_spec("matplotlib") is None:
     raise ImportError("pictures need Matplotlib; install it with: pip install matplotlib")
 
 from jaxcftp.plot.diagnostics import coalescence_times, law, sandwich
-from jaxcftp.plot.states import lattice, vertices
+from jaxcftp.plot.states import hard_core, lattice, vertices
+from jaxcftp.plot.tilings import dominoes, lozenges, square_ice
 
-__all__ = ["coalescence_times", "lattice", "law", "sandwich", "vertices"]
+__all__ = [
+    "coalescence_times",
+    "dominoes",
+    "hard_core",
+    "lattice",
+    "law",
+    "lozenges",
+    "sandwich",
+    "square_ice",
+    "vertices",
+]

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba_array
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.plot.canvas import axes
+from jaxcftp.plot.canvas import COLOURS, axes
 
 
 def lattice(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
@@ -41,6 +42,17 @@ def vertices(
             ax.annotate(str(label)[:24], place, (0, size**0.5 / 2 + 2), usetex=False, **text)
     ax.margins(0.05 if graph._labels is None else 0.1)
     ax.set(aspect="equal", xticks=[], yticks=[])
+    return ax
+
+
+def hard_core(sample: ArrayLike, graph: Any, *, ax: Axes | None = None) -> Axes:
+    """One of `HardCore(graph)`. On a grid, particles take the colour of their sublattice."""
+    if as_graph(graph)._periodic is None:
+        return vertices(sample, graph, ax=ax)
+    ax, x = axes(ax), np.atleast_2d(sample).astype(int)
+    kind = (x * (1 + np.indices(x.shape).sum(0) % 2))[(0,) * (x.ndim - 2)]
+    ax.imshow(to_rgba_array(["white", *COLOURS])[kind], interpolation="nearest")
+    ax.set(xticks=[], yticks=[])
     return ax
 
 

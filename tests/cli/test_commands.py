@@ -83,3 +83,18 @@ def test_potts_and_the_method(cli):
     energy = facts["statistics"]["energy per site"]
     assert abs(energy["mean"] + 0.75 * np.e / (np.e + 2)) < 5 * energy["standard_error"]
     assert cli(f"{ISING} --method random_site")["method"] == "random_site"
+
+
+@pytest.mark.parametrize(
+    "line, name, truth",
+    [
+        ("hardcore --grid 2 --fugacity 2", "density", 0.4),
+        ("lozenge --sides 1x1x2 -q 2", "share of the box filled", 5 / 7),
+        ("asm --order 3", "number of -1s", 1 / 7),
+        ("domino --grid 2x3", "share horizontal", 4 / 9),
+    ],
+)
+def test_the_other_models(cli, line, name, truth):
+    found = cli(f"{line} -n 4000 --seed 0 --plot out.png")["statistics"][name]
+    assert abs(found["mean"] - truth) < 5 * found["standard_error"] < 0.05
+    assert imread("out.png").std() > 0.02

@@ -1,11 +1,15 @@
+import numpy as np
 import pytest
 
-from experiments import phase_transition
+import jaxcftp
+from experiments import exchange, phase_transition, restoration
 from experiments.report import Report
 from experiments.textbook import coupling, ising, kernels
 
 
-@pytest.mark.parametrize("experiment", [*coupling.ALL, ising.clumping, *kernels.ALL])
+@pytest.mark.parametrize(
+    "experiment", [*coupling.ALL, ising.clumping, *kernels.ALL, exchange.run, restoration.run]
+)
 def test_theory_agrees(experiment, tmp_path):
     report = Report(tmp_path)
     experiment(report)
@@ -31,3 +35,8 @@ def test_the_phase_transition_on_a_small_scale(tmp_path):
     report = Report(tmp_path)
     phase_transition.run(report, sides=(8,), n=2000)
     assert report.finish() == 0
+
+
+def test_too_short_a_horizon_is_an_error_in_the_exchange_algorithm():
+    with pytest.raises(jaxcftp.CoalescenceError):
+        exchange.posterior_draws(np.ones((4, 4)), 8, 2, [], max_steps=2)

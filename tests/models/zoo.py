@@ -25,6 +25,8 @@ ZOO = {
     "weighted": _signed,
     "random_site": lambda: _signed(method="random_site"),
     "clusters": lambda: jaxcftp.Ising(jaxcftp.grid((3, 3)), 0.5, 0.1, method="random_cluster"),
+    "heights": lambda: jaxcftp.PlanePartitions(3, 4, 3, q=0.8),
+    "dominoes": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(3)),
     "monotone chain": lambda: jaxcftp.FiniteChain([[0.6, 0.4, 0], [0.3, 0.3, 0.4], [0, 0.5, 0.5]]),
     "composed chain": lambda: jaxcftp.FiniteChain([[0, 0.1, 0.9], [1, 0, 0], [0.2, 0.7, 0.1]]),
     "lazy chain": lambda: jaxcftp.FiniteChain([[0, 0.4, 0.6], [1, 0, 0], [1, 0, 0]]),

@@ -1,0 +1,1 @@
+"""Tilings and their kin, as height functions on a rectangle."""

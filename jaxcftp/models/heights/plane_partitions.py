@@ -1,0 +1,52 @@
+"""Boxed plane partitions, which are the lozenge tilings of a hexagon."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxcftp.core.arguments import whole
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.models.heights.surface import MOST_SIDE, HeightModel, Surface
+from jaxcftp.models.parameters import scalar
+
+
+@pytree
+class PlanePartitions(HeightModel):
+    """π ∝ q^volume on stacks of cubes in the corner of an a × b × c box.
+
+    A sample is int32[a, b]: heights from 0 to c, weakly decreasing along both axes. `q` may be
+    traced.
+
+    Example:
+        >>> import jaxcftp
+        >>> jaxcftp.sample(jaxcftp.PlanePartitions(2, 3, 4), 0, 10).samples.shape
+        (10, 2, 3)
+
+    Cohn, Larsen and Propp (1998), New York Journal of Mathematics 4, 137–165.
+    """
+
+    a: int = dataclasses.field(metadata=STATIC)
+    b: int = dataclasses.field(metadata=STATIC)
+    c: int = dataclasses.field(metadata=STATIC)
+    q: Any = 1
+    _surface: Surface = dataclasses.field(init=False, repr=False)
+    _kernel: Kernel = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        a, b, c = (whole(name, getattr(self, name), 1, MOST_SIDE) for name in "abc")
+        q = scalar("q", self.q)
+        if not is_traced(q) and q < 0:
+            raise ValueError(f"q is {q:g}, but it is the weight of a cube and cannot be negative")
+        bottom = np.pad(np.zeros((a + 1, b + 1), int), ((1, 0), (1, 0)), constant_values=c)
+        top = bottom.copy()
+        top[:-1, :-1] = c
+        assign(self, a=a, b=b, c=c, q=q)
+        self._build(Surface(bottom, top, (-c, -c), c, Partial(_inside)), q)
+
+
+def _inside(heights: Array) -> Array:
+    return heights[..., 1:-1, 1:-1].astype(np.int32)

@@ -1,0 +1,67 @@
+"""Pictures of tilings."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba_array
+from numpy.typing import ArrayLike
+
+from jaxcftp.models.heights.dominoes import Dominoes
+from jaxcftp.plot.canvas import COLOURS, axes
+
+_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+_ISOMETRIC = np.array([(-(3**0.5) / 2, -0.5), (3**0.5 / 2, -0.5), (0, 1)])
+
+
+def lozenges(sample: ArrayLike, c: int, *, ax: Axes | None = None) -> Axes:
+    """One of `PlanePartitions(a, b, c)`, as a tiling of a hexagon."""
+    heights = _one(sample)
+    if heights.max() > c:
+        raise ValueError(f"the sample has a height of {heights.max()}, above c = {c}")
+    cubes, faces = heights[..., None] > np.arange(c), []
+    for axis in range(3):  # one face for each line of sight along the axis
+        depth, others = cubes.sum(axis), np.delete(np.eye(3), axis, 0)
+        corners = (np.argwhere(depth >= 0)[:, None] + _SQUARE) @ others
+        corners[..., axis] = depth.reshape(-1, 1)
+        faces.append(corners @ _ISOMETRIC)
+    return _tiles(faces, ax)
+
+
+def dominoes(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """One of `Dominoes`, coloured by direction and by the chessboard, to show frozen regions."""
+    partner, tiles = _one(sample), []
+    black = np.indices(partner.shape).sum(0) % 2 == 0
+    for direction, size in ((Dominoes.RIGHT, (1, 2)), (Dominoes.DOWN, (2, 1))):
+        for colour in (black, ~black):
+            corners = np.argwhere((partner == direction) & colour)[:, None] + _SQUARE * size
+            tiles.append(corners[..., ::-1] * (1, -1))
+    return _tiles(tiles, ax)
+
+
+def square_ice(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """One of `AlternatingSignMatrices`: 1 is black, -1 white, and each kind of 0 has a colour."""
+    matrix, ax = _one(sample), axes(ax)
+    kind = np.where(matrix == 0, 2 * matrix.cumsum(0) + matrix.cumsum(1), 4 + (matrix < 0))
+    ax.imshow(to_rgba_array([*COLOURS, "black", "white"])[kind], interpolation="nearest")
+    ax.set(xticks=[], yticks=[])
+    return ax
+
+
+def _one(sample: ArrayLike) -> np.ndarray:
+    if np.ndim(sample) != 2:
+        raise ValueError(f"draw one sample, such as samples[0], not shape {np.shape(sample)}")
+    return np.asarray(sample)
+
+
+def _tiles(kinds: list[np.ndarray], ax: Axes | None) -> Axes:
+    ax, width = axes(ax), min(1.0, 20 / sum(map(len, kinds)) ** 0.5)
+    for corners, colour in zip(kinds, COLOURS, strict=False):
+        tiles = PolyCollection(
+            list(corners), facecolors=colour, edgecolors="0.15", linewidths=width
+        )
+        ax.add_collection(tiles)
+    ax.margins(0.01)
+    ax.autoscale_view()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    return ax

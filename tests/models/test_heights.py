@@ -1,0 +1,139 @@
+"""Each height model against a listing of its objects that knows nothing of heights."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcftp
+from jaxcftp import checks
+from jaxcftp.models.heights.surface import SWEEPS
+from tests.truth import ALPHA, p_value, words
+
+
+def partitions(a, b, c):
+    rows = list(itertools.combinations_with_replacement(range(c, -1, -1), b))
+    found = [[row] for row in rows]
+    for _ in range(a - 1):
+        found = [[*x, row] for x in found for row in rows if min(np.subtract(x[-1], row)) >= 0]
+    return np.array(found)
+
+
+def matrices(n):
+    def alternates(sums):
+        return set(np.ravel(sums)) <= {0, 1}
+
+    rows = [
+        x
+        for x in itertools.product((-1, 0, 1), repeat=n)
+        if alternates(np.cumsum(x)) and sum(x) == 1
+    ]
+    found = [[]]
+    for _ in range(n):
+        found = [[*x, row] for x in found for row in rows if alternates(np.sum([*x, row], 0))]
+    return np.array(found)
+
+
+def tilings(region):
+    def fill(board):
+        if not (board < 0).any():
+            yield board[:-1, :-1]
+            return
+        i, j = np.argwhere(board < 0)[0]
+        for other, marks in (((i, j + 1), (2, 4)), ((i + 1, j), (3, 1))):
+            if board[other] < 0:
+                new = board.copy()
+                new[i, j], new[other] = marks
+                yield from fill(new)
+
+    return np.array(list(fill(-np.pad(np.asarray(region, int), (0, 1)))))
+
+
+def region(*rows):
+    return np.array([[x == "#" for x in row] for row in rows])
+
+
+L_SHAPE = region("###..", "###..", "#####", "#####", "####.")
+PINCHED = region("####.##", "#.#..##", "##.....", "###....", "###....")  # a ring cut at a corner
+CASES = {
+    "box": (lambda: jaxcftp.PlanePartitions(2, 3, 4), lambda: partitions(2, 3, 4)),
+    "weighted box": (lambda: jaxcftp.PlanePartitions(3, 2, 3, 0.7), lambda: partitions(3, 2, 3)),
+    "tall box": (lambda: jaxcftp.PlanePartitions(1, 1, 70, 1.3), lambda: partitions(1, 1, 70)),
+    "matrices": (lambda: jaxcftp.AlternatingSignMatrices(5), lambda: matrices(5)),
+    **{
+        name: (lambda x=x: jaxcftp.Dominoes(x), lambda x=x: tilings(x))
+        for name, x in {"L": L_SHAPE, "Aztec": jaxcftp.aztec_diamond(3), "pinched": PINCHED}.items()
+    },
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_every_sample_is_valid_and_the_law_is_right(case):
+    model, states = (build() for build in CASES[case])
+    weights = float(getattr(model, "q", 1)) ** states.sum((1, 2))
+    law = checks.exact_law(model)
+    listed = dict(zip(map(str, law.states.tolist()), law.probabilities, strict=True))
+    assert listed == pytest.approx(
+        dict(zip(map(str, states.tolist()), weights / weights.sum(), strict=True))
+    )
+    samples = jaxcftp.sample(model, 0, 100_000).samples
+    assert p_value(samples, states, weights) > ALPHA
+    feature = states.reshape(len(states), -1) @ np.random.default_rng(0).normal(size=states[0].size)
+    tilt = np.exp(0.05 * feature / np.cov(feature, aweights=weights) ** 0.5)
+    assert p_value(samples, states, weights * tilt) < ALPHA
+
+
+@pytest.mark.parametrize(
+    "build, counts",
+    [
+        (lambda n: jaxcftp.Dominoes(np.ones((2 * n, 2 * n))), [2, 36, 6728]),
+        (lambda n: jaxcftp.Dominoes(jaxcftp.aztec_diamond(n)), [2, 8, 64, 1024]),
+        (lambda n: jaxcftp.PlanePartitions(n, n, n), [2, 20, 980, 232848]),
+        (jaxcftp.AlternatingSignMatrices, [1, 2, 7, 42, 429, 7436]),
+    ],
+)
+def test_the_published_counts(build, counts):
+    assert [len(checks.exact_law(build(n + 1)).states) for n in range(len(counts))] == counts
+
+
+@pytest.mark.parametrize("q", [1, 0.6])
+def test_a_step_equals_plain_sweeps(q):
+    model, key = jaxcftp.PlanePartitions(5, 6, 4, q), jax.random.key(0)
+    cells, plain = len(model._kernel.free[0]), np.array(model._surface[:2])
+    if q == 1:
+        octets = words(key, -(-cells // 8))[:, None] >> 8 * np.arange(4)[:, None]
+        rises = octets.ravel()[:cells] >> np.arange(2 * SWEEPS)[:, None] & 1
+    else:
+        rises = q / (1 + q) > words(key, SWEEPS * cells).T.reshape(cells, -1).T / 2**32
+    for half, h, i, j in itertools.product(range(2 * SWEEPS), plain, range(1, 6), range(1, 7)):
+        if (i + j) % 2 == half % 2:
+            move = 1 if rises[half, (9 * i + j) // 2 - 5] else -1
+            low, high = max(h[i + 1, j], h[i, j + 1]), min(h[i - 1, j], h[i, j - 1])
+            h[i, j] = np.clip(h[i, j] + move, low, high)
+    tuned = jax.jit(lambda k: k.copies(k.step(k.start(1), key[None]), key[None]))(model._kernel)
+    np.testing.assert_array_equal(tuned[:, 0], plain[:, 1:-1, 1:-1])
+
+
+def test_models_with_one_object():
+    assert jaxcftp.sample(jaxcftp.AlternatingSignMatrices(1), 0, 1).samples.tolist() == [[[1]]]
+    assert jaxcftp.sample(jaxcftp.Dominoes([[1], [1]]), 0, 1).samples.tolist() == [[[3], [1]]]
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (lambda: jaxcftp.Dominoes(np.ones((3, 3))), "5 black cells and 4 white"),
+        (lambda: jaxcftp.Dominoes(region("#..#", "####", "#..#")), "at most 3 of 4 dominoes"),
+        (lambda: jaxcftp.Dominoes(region("###", "#.#", "###")), "hole at row 1, column 1"),
+        (lambda: jaxcftp.Dominoes([1, 1]), "2-D"),
+        (lambda: jaxcftp.Dominoes([[0, 0]]), "some cells"),
+        (lambda: jaxcftp.PlanePartitions(2, 0, 2), "b must be at least 1"),
+        (lambda: jaxcftp.PlanePartitions(2, 2, 2, -1), "negative"),
+        (lambda: jaxcftp.AlternatingSignMatrices(2.5), "an int"),
+        (lambda: checks.exact_law(jaxcftp.AlternatingSignMatrices(12)), "too many"),
+    ],
+)
+def test_what_has_no_law_is_refused(build, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        build()
