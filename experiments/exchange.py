@@ -69,7 +69,9 @@ def run(report: Report, chains: int = 1000, steps: int = 30) -> None:
         "the whole posterior", stats.kstest(last, lambda x: np.interp(x, betas, cdf)).pvalue
     )
     ax = report.figure("exchange", size=(5.4, 3.3))
-    ax.hist(last, bins=20, range=(0, MOST_BETA), density=True, alpha=0.5, label="exchange algorithm")
+    ax.hist(
+        last, bins=20, range=(0, MOST_BETA), density=True, alpha=0.5, label="exchange algorithm"
+    )
     ax.plot(betas, density, "k", label="exact")
     ax.set(xlabel="β", ylabel="posterior density", ymargin=0.25)
     ax.legend(ncols=2)

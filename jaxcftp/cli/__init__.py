@@ -1,16 +1,19 @@
 """The `jaxcftp` command: arguments in, one library call, a summary out."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from jaxcftp.cli.arguments import parser
+from jaxcftp.cli.arguments import parse, printable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parser().parse_args(argv)
+    args = parse(argv)
     owner = "jax" not in sys.modules  # and so free to change its settings
+    if owner and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # labels may not fit the terminal
     from jaxcftp.cli.run import run  # only now, so that --help does not wait for JAX
 
     with warnings.catch_warnings():
@@ -33,6 +36,4 @@ def _note(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _say(kind: str, text: str) -> None:
-    # Messages quote users' files, whose control characters a terminal would obey.
-    line = "".join(c if c.isprintable() else " " for c in text)
-    print(f"jaxcftp: {kind}: {line}", file=sys.stderr)
+    print(f"jaxcftp: {kind}: {printable(text)}", file=sys.stderr)

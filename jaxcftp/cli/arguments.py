@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxcftp
@@ -17,7 +18,23 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    top = _parser()
+    args = top.parse_args(argv)
+    if getattr(args, "periodic", False) and not args.grid:
+        top.error("--periodic goes with --grid")
+    given = [x is not None for x in (args.coordinator, args.processes, args.process_id)]
+    if any(given) and not (all(given) and 0 <= args.process_id < args.processes):
+        top.error("give --coordinator, --processes N and a --process-id from 0 to N - 1 together")
+    return args
+
+
+def printable(text: str) -> str:
+    """Messages quote users' files, whose control characters a terminal would obey."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def _parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxcftp", description="Draw exact samples by coupling from the past.")
     top.add_argument("--version", action="version", version=f"jaxcftp {jaxcftp.__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
@@ -30,7 +47,23 @@ def parser() -> argparse.ArgumentParser:
     _beta(ising)
     methods = "auto", "heat_bath", "random_site", "random_cluster"
     ising.add_argument("--method", choices=methods, default="auto", help="(default auto)")
-    ising.add_argument("--field", type=float, default=0.0, help="external field (default 0)")
+    ising.add_argument(
+        "--field",
+        type=_number_or_file,
+        default=0.0,
+        metavar="FILE_OR_NUMBER",
+        help="the external field (default 0)",
+    )
+    ising.add_argument(
+        "--values",
+        type=_pair,
+        default=[-1, 1],
+        metavar="0,1",
+        help="a spin's values (default -1,1)",
+    )
+    ising.add_argument(
+        "--clamp", action="append", metavar="FILE_OR_PAIRS", help="vertices to hold, like a=1,b=0"
+    )
 
     potts = command("potts", "the Potts model")
     _graph(potts)
@@ -40,7 +73,11 @@ def parser() -> argparse.ArgumentParser:
     hardcore = command("hardcore", "the hard-core gas")
     _graph(hardcore)
     hardcore.add_argument(
-        "--fugacity", type=float, default=1.0, help="a particle's weight (default 1)"
+        "--fugacity",
+        type=_number_or_file,
+        default=1.0,
+        metavar="FILE_OR_NUMBER",
+        help="a particle's weight (default 1)",
     )
 
     lozenge = command("lozenge", "lozenge tilings of a hexagon")
@@ -55,6 +92,18 @@ def parser() -> argparse.ArgumentParser:
     region = command("domino", "domino tilings").add_mutually_exclusive_group(required=True)
     region.add_argument("--aztec", type=_count, metavar="ORDER", help="an Aztec diamond")
     region.add_argument("--grid", type=_sides, metavar="8x8", help="a rectangle")
+    region.add_argument("--region", metavar="FILE", help="a table with 1 on the cells to cover")
+
+    chain = command("chain", "a finite Markov chain")
+    chain.add_argument("file", metavar="FILE", help="a transition matrix, or a list of moves")
+    updates = "auto", "inverse_cdf", "independent", "lazy"
+    chain.add_argument("--update", choices=updates, default="auto", help="(default auto)")
+    chain.add_argument(
+        "--normalize",
+        choices=("rows", "columns"),
+        help="which hold a state's moves, to be rescaled",
+    )
+    _reading(chain)
 
     for each in commands.choices.values():
         _run(each)
@@ -63,8 +112,20 @@ def parser() -> argparse.ArgumentParser:
 
 def _graph(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("graph")
-    group.add_argument("--grid", type=_sides, required=True, metavar="64x64", help="a lattice")
+    either = group.add_mutually_exclusive_group(required=True)
+    either.add_argument("--grid", type=_sides, metavar="64x64", help="a lattice, in any dimension")
+    either.add_argument("--graph", metavar="FILE", help="a matrix, an edge list, GML and others")
     group.add_argument("--periodic", action="store_true", help="wrap the lattice's sides")
+    _reading(command)
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("for a file that is ambiguous").add_argument
+    add("--format", choices=("matrix", "list", "mtx", "gml", "graphml", "metis"))
+    add("--delimiter", metavar="CHARACTER", help="between cells; or tab, or space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help=". or ,")
+    add("--encoding", metavar="NAME", help="a code page, such as cp1251")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the table has one")
 
 
 def _beta(command: argparse.ArgumentParser) -> None:
@@ -76,16 +137,34 @@ def _run(command: argparse.ArgumentParser) -> None:
     add("-n", type=_count, default=1, help="how many samples (default 1)")
     add("--seed", type=int, help="by default one is chosen, and printed")
     add("--max-steps", type=_count, metavar="N", help="the furthest to look back (default 2^20)")
-    add("-o", "--output", metavar="PATH", help="an .npz or a .csv")
+    add("-o", "--output", metavar="PATH", help="an .npz, a .csv, or DIR/ for a resumable run")
     add("--plot", metavar="PATH", help="a picture: .png, .pdf or .svg")
     add("--force", action="store_true", help="replace files that exist")
     add("--json", action="store_true", help="print the summary as JSON")
+    add = command.add_argument_group("several processes, with -o DIR/").add_argument
+    add("--distributed", action="store_true", help="find the others from Slurm or MPI")
+    add("--coordinator", metavar="HOST:PORT", help="or else, where process 0 listens,")
+    add("--processes", type=_count, metavar="N", help="how many there are,")
+    add("--process-id", type=int, metavar="I", help="and which this is")
 
 
 def _sides(text: str) -> list[int]:
     if not re.fullmatch(r"\d+([xX×,]\d+)*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not sides, like 64x64 or 8x8x8")
     return [int(x) for x in re.findall(r"\d+", text)]
+
+
+def _pair(text: str) -> list[int]:
+    if not re.fullmatch(r"[-+]?\d+, ?[-+]?\d+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not two whole numbers, like 0,1")
+    return [int(x) for x in text.split(",")]
+
+
+def _number_or_file(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _count(text: str) -> int:

@@ -1,5 +1,7 @@
 """For each command: its model, what to report of a sample, and how to draw it."""
 
+import os
+import re
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -7,7 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxcftp
+from jaxcftp.cli.summary import Moments
 from jaxcftp.graphs.graph import Graph
+from jaxcftp.io.fields import by_vertex, read_numbers
 from jaxcftp.models.heights.surface import MOST_SIDE
 
 
@@ -16,10 +20,15 @@ class Task(NamedTuple):
     measure: Callable[[np.ndarray], dict[str, Any]]  # numbers to average, one per sample
     draw: Callable[[np.ndarray, Any], Any]  # (the first samples, axes)
     labels: Sequence[Hashable] | None = None
+    facts: dict[str, Any] = {}
 
 
 def ising(args: Namespace) -> Task:
-    model = jaxcftp.Ising(_graph(args), args.beta, args.field, method=args.method)
+    graph = _graph(args)
+    field, clamp = _per_vertex(args.field, graph, args), _clamp(graph, args)
+    model = jaxcftp.Ising(
+        graph, args.beta, field, values=args.values, clamp=clamp, method=args.method
+    )
 
     def measure(x: np.ndarray) -> dict[str, Any]:
         found = _per_site(model, x)
@@ -34,7 +43,8 @@ def potts(args: Namespace) -> Task:
 
 
 def hardcore(args: Namespace) -> Task:
-    model = jaxcftp.HardCore(_graph(args), args.fugacity)
+    graph = _graph(args)
+    model = jaxcftp.HardCore(graph, _per_vertex(args.fugacity, graph, args))
     task = _on_graph(model, lambda x: {"density": x.reshape(len(x), -1).mean(1)})
     return task._replace(draw=lambda x, ax: jaxcftp.plot.hard_core(x[0], model.graph, ax=ax))
 
@@ -61,6 +71,8 @@ def asm(args: Namespace) -> Task:
 def domino(args: Namespace) -> Task:
     if args.aztec:
         region = jaxcftp.aztec_diamond(args.aztec)
+    elif args.region:
+        region = read_numbers(args.region)
     elif len(args.grid) == 2 and max(args.grid) <= MOST_SIDE:
         region = np.ones(args.grid, bool)
     else:
@@ -73,8 +85,62 @@ def domino(args: Namespace) -> Task:
     )
 
 
+def chain(args: Namespace) -> Task:
+    model = jaxcftp.io.read_chain(
+        args.file, update=args.update, normalize=args.normalize, **_reading(args)
+    )
+    names = [f"P({x})" for x in model.labels]
+
+    def measure(x: np.ndarray) -> dict[str, Any]:
+        shares = np.bincount(x, minlength=len(names)) / len(x)
+        return {
+            k: Moments(len(x), p, len(x) * p * (1 - p))
+            for k, p in zip(names, shares.tolist(), strict=True)
+        }
+
+    facts = {"update": model.update, "states": len(names)}
+    return Task(
+        model, measure, lambda x, ax: jaxcftp.plot.law(x, model, ax=ax), model.labels, facts
+    )
+
+
+def _reading(args: Namespace) -> dict[str, Any]:
+    return {x: getattr(args, x) for x in ("format", "delimiter", "decimal", "encoding", "header")}
+
+
 def _graph(args: Namespace) -> Graph:
-    return jaxcftp.grid(args.grid, args.periodic)
+    if args.grid:
+        return jaxcftp.grid(args.grid, args.periodic)
+    return jaxcftp.io.read_graph(args.graph, **_reading(args))
+
+
+def _per_vertex(
+    given: float | str, graph: Graph, args: Namespace, default: float | None = None
+) -> Any:
+    if isinstance(given, float):
+        return given
+    return jaxcftp.io.read_field(
+        given, graph, default=default, decimal=args.decimal, encoding=args.encoding
+    )
+
+
+def _clamp(graph: Graph, args: Namespace) -> np.ndarray:
+    held = np.full(graph.shape, np.nan)
+    for text in args.clamp or ():
+        if os.path.exists(text) or "=" not in text:
+            new = _per_vertex(text, graph, args, np.nan)
+        else:
+            pair = r"\s*(.+?)\s*=\s*([-+]?\d+)\s*(?:,|$)"
+            if re.sub(pair, "", text):
+                raise ValueError(f"--clamp {text!r} is neither a file nor pairs like a=1,b=0")
+            labels, values = zip(*re.findall(pair, text), strict=True)
+            new = by_vertex(labels, np.array(values, float), graph, strict=True).reshape(
+                graph.shape
+            )
+        if len(clash := np.flatnonzero(abs(new - held) > 0)):
+            raise ValueError(f"--clamp holds vertex {graph.labels[clash[0]]!r} at two values")
+        held = np.where(np.isnan(new), held, new)
+    return held
 
 
 def _per_site(model: Any, x: np.ndarray) -> dict[str, Any]:
@@ -88,7 +154,9 @@ def _on_graph(model: Any, measure: Callable[[np.ndarray], dict[str, Any]]) -> Ta
             return jaxcftp.plot.vertices(x[0], model.graph, ax=ax)
         return jaxcftp.plot.lattice(x[0], ax=ax)
 
-    return Task(model, measure, draw, model.graph._labels)
+    facts = {"vertices": model.graph.num_vertices, "edges": len(model.graph.edges)}
+    facts |= {"method": model.method} if hasattr(model, "method") else {}
+    return Task(model, measure, draw, model.graph._labels, facts)
 
 
-TASKS = {x.__name__: x for x in (ising, potts, hardcore, lozenge, asm, domino)}
+TASKS = {x.__name__: x for x in (ising, potts, hardcore, lozenge, asm, domino, chain)}

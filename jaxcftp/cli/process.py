@@ -1,7 +1,12 @@
 """Settings of the whole process, which a command may change and a library may not."""
 
 import os
+import warnings
+from argparse import Namespace
+from pathlib import Path
 from typing import Any
+
+import jax
 
 from jaxcftp.core.kernel import kernel_of
 from jaxcftp.models.clusters.bonds import Bonds
@@ -16,3 +21,28 @@ def configure(model: Any) -> None:
     # A bond sweep of few lanes is all dispatch. It has no floats, so its bits cannot change.
     if isinstance(kernel_of(model), Bonds) and _EXTRA not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxcftp")
+            cache.mkdir(0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def join(args: Namespace) -> None:
+    """Become one of the processes of a run."""
+    options: dict[str, Any] = {}
+    if args.coordinator:
+        options = {
+            "coordinator_address": args.coordinator,
+            "coordinator_bind_address": args.coordinator,
+            "num_processes": args.processes,
+            "process_id": args.process_id,
+            "cluster_detection_method": "deactivate",
+        }
+    # The processes exchange no samples, so they need no sockets for that.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.distributed.initialize(**options)

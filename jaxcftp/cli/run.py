@@ -1,6 +1,7 @@
 """Carry out a command: check the destinations, sample, write, report."""
 
 import importlib
+import os
 import secrets
 import time
 from argparse import Namespace
@@ -8,70 +9,105 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 import jaxcftp
+from jaxcftp.cli import process
 from jaxcftp.cli.commands import TASKS, Task
-from jaxcftp.cli.process import configure
 from jaxcftp.cli.summary import Summary, report
 from jaxcftp.core.loop import MAX_STEPS
 from jaxcftp.core.result import Result
-from jaxcftp.io import results
+from jaxcftp.io import identity, manifest, results
+from jaxcftp.io.text import note
 
-_NOT_SETTINGS = ("output", "plot", "force", "json", "max_steps")
+_NOT_SETTINGS = {"output", "plot", "force", "json", "max_steps"}
+_CLUSTER = {"distributed", "coordinator", "processes", "process_id"}
 _MEASURED = 2**20  # entries of samples at a time
 
 
 def run(args: Namespace, owner: bool) -> None:
+    """`owner` is whether this process is ours to configure."""
     began = time.perf_counter()
-    if args.output:
-        results.check_destination(args.output, (".npz", ".csv"), args.force)
-    if args.plot:
-        results.check_destination(args.plot, (".png", ".pdf", ".svg"), args.force)
-        importlib.import_module("jaxcftp.plot")
+    directory = _check_destinations(args)
+    args.seed = _seed(args, directory)
     task = TASKS[args.command](args)
     if owner:
-        configure(task.model)
-    if args.seed is None:
-        args.seed = secrets.randbits(32)
-    settings = {name: x for name, x in vars(args).items() if name not in _NOT_SETTINGS}
-    settings["method"] = getattr(task.model, "method", None)
-    settings["versions"] = {"jaxcftp": jaxcftp.__version__, "jax": jax.__version__}
-
-    summary = Summary()
-    first: list[np.ndarray] = []
+        process.configure(task.model)
+    if args.distributed or args.coordinator:
+        process.join(args)
+    settings = {k: x for k, x in vars(args).items() if k not in _NOT_SETTINGS | _CLUSTER}
+    settings |= task.facts | {"versions": identity.versions()}
+    summary, own = Summary(), range(args.n)
+    shown: list[np.ndarray] = []
 
     def measured(parts: Iterable[Result]) -> Iterator[Result]:
         for part in parts:
             rows = max(1, _MEASURED // max(1, part.samples[0].size))
             for i in range(0, len(part.samples), rows):
                 summary.add(task.measure(part.samples[i : i + rows]))
-            if not first:
-                first.append(part.samples[:rows].copy())
+            if sum(map(len, shown)) < rows:
+                shown.append(part.samples[:rows].copy())
             yield part
 
-    limit = args.max_steps or MAX_STEPS
-    _write(
-        args,
-        task,
-        measured(jaxcftp.stream(task.model, args.seed, args.n, max_steps=limit)),
-        settings,
-    )
-    facts = {"seconds": time.perf_counter() - began, "statistics": summary.statistics()}
+    job, limit = (task.model, args.seed, args.n), args.max_steps or MAX_STEPS
+    if directory:
+        own = jaxcftp.io.sample_to(directory, *job, max_steps=limit, settings=settings)
+        parts = jaxcftp.io.load_parts(directory, start=own.start, stop=own.stop)
+    else:
+        parts = jaxcftp.stream(*job, max_steps=limit)
+    _write(None if directory else args.output, measured(parts), task, settings)
+    facts = {"start": own.start, "n": len(own), "seconds": time.perf_counter() - began}
+    plot = args.plot if own.start == 0 and shown else None
+    if plot:
+        _draw(plot, task, np.concatenate(shown))
+    found = {"statistics": summary.statistics(), "output": args.output, "plot": plot}
+    print(report(settings | facts | found, args.json))
+
+
+def _check_destinations(args: Namespace) -> Path | None:
+    """Returns the directory, if the output is one."""
+    output = args.output or ""
+    directory = Path(output) if output.endswith(("/", os.sep)) or os.path.isdir(output) else None
+    if directory is None and (args.distributed or args.coordinator):
+        raise ValueError("several processes must share a directory; add -o DIR/")
+    if directory and directory.is_file():
+        raise NotADirectoryError(f"{directory} is a file; choose another name for the directory")
+    if output and not directory:
+        results.check_destination(output, (".npz", ".csv", "/"), args.force)
     if args.plot:
-        _draw(args.plot, task, first[0])
-    print(report(settings | facts | {"output": args.output, "plot": args.plot}, args.json))
+        # The same command must be able to carry a run on.
+        again = directory and (directory / manifest.NAME).exists() and Path(args.plot).exists()
+        if again and not args.force:
+            note(f"{args.plot} exists, so it was kept; redraw it with --force")
+            args.plot = None
+        else:
+            results.check_destination(args.plot, (".png", ".pdf", ".svg"), args.force)
+            importlib.import_module("jaxcftp.plot")
+    return directory
 
 
-def _write(args: Namespace, task: Task, parts: Iterator[Result], settings: dict[str, Any]) -> None:
-    if not args.output:
+def _seed(args: Namespace, directory: Path | None) -> int:
+    if args.seed is not None:
+        return args.seed
+    saved = manifest.read(directory) if directory and (directory / manifest.NAME).exists() else {}
+    if saved.get("seed") is not None:
+        return saved["seed"]
+    if args.distributed or args.coordinator:
+        raise ValueError("several processes must agree on the samples; give them all one --seed")
+    return secrets.randbits(32)
+
+
+def _write(path: str | None, parts: Iterator[Result], task: Task, settings: dict[str, Any]) -> None:
+    if not path:
         for _ in parts:
             pass
-    elif Path(args.output).suffix.lower() == ".npz":
-        results.write_npz(args.output, parts, args.n, task.labels, settings)
+    elif Path(path).suffix.lower() == ".npz":
+        results.write_npz(path, parts, settings["n"], task.labels, settings)
+    elif isinstance(task.model, jaxcftp.FiniteChain):
+        names = np.array([str(x) for x in task.model.labels])
+        results.write_csv(path, (names[x.samples] for x in parts), ["state"])
     else:
-        results.write_csv(args.output, (x.samples for x in parts), task.labels)
+        results.write_csv(path, (x.samples for x in parts), task.labels)
 
 
 def _draw(path: str, task: Task, samples: np.ndarray) -> None:

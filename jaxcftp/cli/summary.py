@@ -2,22 +2,35 @@
 
 import json
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxcftp.cli.arguments import printable
+
+_MOST_LINES = 40
+
+
+class Moments(NamedTuple):
+    n: int = 0
+    mean: float = 0.0
+    squares: float = 0.0  # the sum of squared differences from the mean
 
 
 class Summary:
     def __init__(self) -> None:
-        self._moments: dict[str, tuple[int, float, float]] = {}  # count, mean, sum of squares
+        self._moments: dict[str, Moments] = {}
 
     def add(self, measured: dict[str, Any]) -> None:
-        for name, values in measured.items():
-            x = np.asarray(values, float)
-            before, mean, squares = self._moments.get(name, (0, 0.0, 0.0))
-            count, shift = before + len(x), float(x.mean()) - mean
-            squares += len(x) * (float(x.var()) + shift**2 * before / count)
-            self._moments[name] = count, mean + shift * len(x) / count, squares
+        """Each value is a number for each sample, or their `Moments`."""
+        for name, new in measured.items():
+            if not isinstance(new, Moments):
+                x = np.asarray(new, float)
+                new = Moments(len(x), float(x.mean()), len(x) * float(x.var()))
+            old = self._moments.get(name, Moments())
+            n, shift = old.n + new.n, new.mean - old.mean
+            squares = old.squares + new.squares + shift**2 * old.n * new.n / n
+            self._moments[name] = Moments(n, old.mean + shift * new.n / n, squares)
 
     def statistics(self) -> dict[str, dict[str, float | None]]:
         return {
@@ -29,12 +42,19 @@ class Summary:
 def report(facts: dict[str, Any], as_json: bool) -> str:
     if as_json:
         return json.dumps(facts)
-    method = f", method {facts['method']}" if facts["method"] else ""
+    known = [f"{name} {facts[name]}" for name in ("seed", "method", "update") if name in facts]
+    known += [f"{facts[x]:,} {x}" for x in ("vertices", "edges", "states") if x in facts]
     samples = f"{facts['n']:,} exact sample{'s' * (facts['n'] != 1)}"
-    lines = [f"{samples} in {facts['seconds']:.2f} s (seed {facts['seed']}{method})"]
-    width = max(map(len, facts["statistics"]), default=0)
-    for name, x in facts["statistics"].items():
+    samples += f" from number {facts['start']:,}" * bool(facts["start"])
+    lines, found = (
+        [f"{samples} in {facts['seconds']:.2f} s ({', '.join(known)})"],
+        facts["statistics"],
+    )
+    if len(found) > _MOST_LINES:
+        lines.append(f"  the {_MOST_LINES} largest of {len(found):,}; --json lists them all")
+        found = dict(sorted(found.items(), key=lambda x: -x[1]["mean"])[:_MOST_LINES])
+    width = max(map(len, found), default=0)
+    for name, x in found.items():
         error = "" if x["standard_error"] is None else f" +/- {x['standard_error']:.6f}"
-        shown = "".join(c if c.isprintable() else " " for c in name)
-        lines.append(f"  {shown:<{width}}  {x['mean']: .6f}{error}")
+        lines.append(f"  {printable(name):<{width}}  {x['mean']: .6f}{error}")
     return "\n".join(lines + [f"wrote {facts[x]}" for x in ("output", "plot") if facts[x]])

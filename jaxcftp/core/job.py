@@ -63,7 +63,7 @@ class Job:
         self._lanes = workers.family.width(kernel, workers.devices[0], share, self.batch_size)
         self._values = workers.prepare(self._lanes)
         self.sample_bytes = size_in_bytes(self._values) // self._lanes + 5
-        self._width = self._lanes * workers.count
+        self.width = self._lanes * workers.count
         self._learned = Learned(self._max_steps, kernel.likely_horizon())
         self._model = model
         self._show, self._done = progress, 0
@@ -82,7 +82,11 @@ class Job:
     @property
     def block(self) -> int:
         """How many samples to finish together, so that their stragglers fill tiles."""
-        return self._width * int(np.clip(_BLOCK_BYTES // (self._width * self.sample_bytes), 1, 128))
+        return self.width * int(np.clip(_BLOCK_BYTES // (self.width * self.sample_bytes), 1, 128))
+
+    def credit(self, count: int) -> None:
+        """Show this many samples as drawn already."""
+        self._done += count
 
     def empty(self, count: int) -> Result:
         samples = jax.tree.map(lambda x: np.zeros((count, *x.shape[1:]), x.dtype), self._values)
@@ -103,7 +107,7 @@ class Job:
         orders = Orders(self._max_steps, watch=True, quorum=7 / 8, patience=self._kernel.patience())
         if self._lanes <= _SCOUTS:
             orders = orders._replace(patience=None)
-        outcomes = self._run(rows[: self._width], self._lanes, orders)
+        outcomes = self._run(rows[: self.width], self._lanes, orders)
         if np.concatenate([x.met_after > 0 for x in outcomes]).mean() < 0.5:
             outcomes = self._run(rows[:_SCOUTS], _SCOUTS, orders._replace(patience=None))
         for outcome in outcomes:
@@ -112,7 +116,7 @@ class Job:
     def _complete(self, rows: np.ndarray, lanes: int, attempt: int = 0, failed_at: int = 0) -> None:
         while len(rows):
             # A backward tile runs until its last lane meets, which is wasteful only if it is wide.
-            crowded = attempt == 0 and lanes >= 64 and len(rows) > 2 * self._width
+            crowded = attempt == 0 and lanes >= 64 and len(rows) > 2 * self.width
             if self._given is None and self._kernel.backward and not crowded:
                 horizon = self._max_steps
                 self._run(rows, lanes, Orders(horizon, watch=True, quorum=1))
@@ -130,7 +134,7 @@ class Job:
 
     def _next_horizon(self, rows: np.ndarray, attempt: int, failed_at: int) -> int:
         if self._given is None:
-            return self._learned.choose(attempt, failed_at, len(rows), self._width)
+            return self._learned.choose(attempt, failed_at, len(rows), self.width)
         if (horizon := self._given.at(attempt)) is None:
             raise self._failure(rows[0], failed_at)
         return horizon
@@ -140,8 +144,8 @@ class Job:
         furthest, count = 0, len(rows)
         while len(rows):
             watch = self._learned.curious
-            wave, rows = np.split(rows, [self._width if watch else len(rows)])
-            horizon = self._learned.choose(0, 0, count, self._width)
+            wave, rows = np.split(rows, [self.width if watch else len(rows)])
+            horizon = self._learned.choose(0, 0, count, self.width)
             for outcome in self._run(wave, self._lanes, Orders(horizon, watch)):
                 if watch:
                     self._learned.record(outcome.met_after, outcome.steps)

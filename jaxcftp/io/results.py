@@ -17,9 +17,9 @@ from typing import IO, Any
 import numpy as np
 
 from jaxcftp.core.result import Result, samples_of
+from jaxcftp.io.text import PathLike
 
 FORMAT_VERSION = 1
-PathLike = str | os.PathLike[str]
 
 
 def save(
@@ -73,6 +73,8 @@ def atomically(path: PathLike) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         draft.unlink(missing_ok=True)
 
@@ -87,7 +89,7 @@ def write_npz(
     """`parts` are at least one, with `n` rows in all."""
     parts = iter(parts)
     first = next(parts)
-    layout = _layout(first.samples, "samples")
+    layout = layout_of(first.samples)
     small = {
         "format_version": np.array(FORMAT_VERSION),
         "settings": np.array(json.dumps(settings)),
@@ -191,13 +193,13 @@ def _as_text(label: str) -> str:
     return f"'{label}" if risky and not is_number else label
 
 
-def _layout(tree: Any, name: str) -> Any:
+def layout_of(tree: Any, name: str = "samples") -> Any:
     """The nesting of a pytree as JSON, with the name of an array at each leaf."""
     if isinstance(tree, dict) and all(isinstance(key, str) for key in tree):
-        return {"dict": {k: _layout(tree[k], f"{name}.{i}") for i, k in enumerate(sorted(tree))}}
+        return {"dict": {k: layout_of(tree[k], f"{name}.{i}") for i, k in enumerate(sorted(tree))}}
     if isinstance(tree, list | tuple):
         kind = "list" if isinstance(tree, list) else "tuple"
-        return {kind: [_layout(x, f"{name}.{i}") for i, x in enumerate(tree)]}
+        return {kind: [layout_of(x, f"{name}.{i}") for i, x in enumerate(tree)]}
     if not hasattr(tree, "shape") or np.dtype(tree.dtype).kind not in "biufc":
         raise TypeError(
             f"cannot save a {getattr(tree, 'dtype', type(tree).__name__)}; use observe= to keep "

@@ -1,0 +1,88 @@
+"""Describe a model as JSON, so that a run is never continued with another.
+
+Parameters are described as the user gave them, which later versions can reproduce. A user's
+functions are known only by the code that they trace to, which is comparable within one version.
+"""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+
+import jaxcftp
+from jaxcftp.core.kernel import Tuned
+from jaxcftp.core.pytree import Opaque
+from jaxcftp.graphs.graph import Graph
+from jaxcftp.models.chains.model import FiniteChain
+
+
+def versions() -> dict[str, Any]:
+    return {
+        "jaxcftp": jaxcftp.__version__,
+        "jax": jax.__version__,
+        "backend": jax.default_backend(),
+    }
+
+
+def describe(model: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {"type": type(model).__name__}
+    if type(model).__module__.startswith("jaxcftp."):
+        names = [
+            x.name for x in dataclasses.fields(model) if x.name[0] != "_" and x.name != "check"
+        ]
+        names += ["matrix"] * isinstance(model, FiniteChain)
+        found |= {name: _describe(getattr(model, name)) for name in names}
+    return found
+
+
+def code(model: Any, observe: Any) -> str | None:
+    """A digest of the user's own code, if there is any."""
+    own = not isinstance(model, Tuned) or "function" in describe(model).values()
+
+    def traced(key: jax.Array) -> Any:
+        bounds = model.advance(model.initial(), key)
+        return model.met(bounds), model.value(bounds, key)
+
+    if not own and observe is None:
+        return None
+    key = jax.random.key(0)
+    texts = [jax.jit(traced).lower(key).as_text()] if own else []
+    if observe is not None:
+        state = jax.eval_shape(traced, key)[1]
+        texts.append(jax.jit(lambda x: observe(x)).lower(state).as_text())
+    return _digest("".join(texts).encode())
+
+
+def _describe(value: Any) -> Any:
+    if value is None or isinstance(value, str):
+        return value
+    if isinstance(value, Graph):
+        parts = value.edges, value.weights, [str(x) for x in value._labels or ()]
+        return f"{value!r} {_digest(str([_describe(x) for x in parts]).encode())}"
+    if sparse.issparse(value):
+        value = value.sorted_indices()
+        return _describe(np.concatenate([value.indptr, value.indices, value.data.round(12)]))
+    if isinstance(value, Opaque) or callable(value):
+        return "function"
+    if isinstance(value, range | list | tuple) and all(np.isscalar(x) for x in value):
+        return (
+            list(map(str, value))
+            if len(value) <= 4
+            else _digest(repr(list(map(str, value))).encode())
+        )
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+        return [
+            _describe(x) if jax.tree_util.all_leaves([x]) and x is not value else str(x)
+            for x in jax.tree.leaves(value)
+        ]
+    array = np.asarray(value, "<f8") + 0.0  # -0 is 0
+    return (
+        repr(array.item()) if not array.ndim else f"{list(array.shape)} {_digest(array.tobytes())}"
+    )
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]

@@ -1,0 +1,123 @@
+"""What a run's directory holds: `manifest.json`, and parts named by the samples in them."""
+
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from jaxcftp.core.result import Result
+from jaxcftp.io.results import FORMAT_VERSION, atomically, read_npz, too_new
+from jaxcftp.io.text import note
+
+NAME = "manifest.json"
+_PART = re.compile(r"part-(\d{10})-(\d{10})\.npz")
+_DRAFT = re.compile(r"\.part-(\d{10})-\d{10}\.npz\.\w+\.tmp")
+_TYPES = {"run": str, "n": int, "model": dict, "key": dict, "versions": dict, "settings": dict}
+
+
+def read(directory: Path) -> dict[str, Any]:
+    path = directory / NAME
+    if not path.exists():
+        raise FileNotFoundError(f"{directory} is not a jaxcftp run: it has no {NAME}")
+    try:
+        manifest = json.loads(path.read_bytes())
+        if manifest["format_version"] <= FORMAT_VERSION:
+            if bad := [
+                name for name, kind in _TYPES.items() if not isinstance(manifest[name], kind)
+            ]:
+                raise TypeError(bad[0])
+            return manifest
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error}); restore it from a copy") from None
+    raise too_new(path, manifest["format_version"])
+
+
+def agree(directory: Path, wanted: dict[str, Any]) -> dict[str, Any]:
+    """Start a run, or check that it is the one already here. Returns the manifest now in force."""
+    wanted = json.loads(json.dumps({"format_version": FORMAT_VERSION} | wanted))
+    directory.mkdir(parents=True, exist_ok=True)
+    others = [x for x in directory.iterdir() if not x.name.startswith(".")]
+    if (directory / NAME).exists():
+        manifest = read(directory)
+        _require_same(directory, manifest, wanted)
+        if manifest["n"] >= wanted["n"]:
+            return manifest
+        manifest["n"] = wanted["n"]
+    elif others:
+        raise FileExistsError(f"{directory} holds other files and no {NAME}; use a new directory")
+    else:
+        identity = json.dumps([wanted[x] for x in ("model", "key", "code")]).encode()
+        manifest = wanted | {"run": hashlib.sha256(identity).hexdigest()[:16]}
+    with atomically(directory / NAME) as file:
+        file.write(json.dumps(manifest, indent=1).encode() + b"\n")
+    return manifest
+
+
+def _require_same(directory: Path, saved: dict[str, Any], wanted: dict[str, Any]) -> None:
+    def refuse(what: str) -> ValueError:
+        return ValueError(
+            f"{directory} is a run with {what}; repeat its settings, or use a new directory"
+        )
+
+    for name, old in saved["model"].items():  # a later version may add parameters
+        if (new := wanted["model"].get(name)) != old:
+            raise refuse(f"a different model: its {name} is {old}, not {new}")
+    if saved["key"] != wanted["key"]:
+        old, new = (
+            x["key"]["words"] if x.get("seed") is None else x["seed"] for x in (saved, wanted)
+        )
+        raise refuse(f"a different seed: {old}, not {new}")
+    if saved.get("samples") != wanted["samples"]:
+        raise refuse(f"samples of type {saved.get('samples')}, not {wanted['samples']}")
+    same_versions = saved["versions"] == wanted["versions"]
+    if saved.get("code") != wanted["code"] and (
+        same_versions or not (saved.get("code") and wanted["code"])
+    ):
+        raise refuse("different functions in its model or observe, or different values in them")
+    if not same_versions:
+        note(
+            f"{directory} was begun with {saved['versions']}; new parts follow the same law, but "
+            "may not be the very samples that those versions would have drawn"
+            + ", and your own functions cannot be compared"
+            * bool(wanted["code"])
+        )
+
+
+def part_path(directory: Path, span: range) -> Path:
+    return directory / f"part-{span.start:010}-{span.stop:010}.npz"
+
+
+def spans(directory: Path) -> list[range]:
+    found = filter(None, (_PART.fullmatch(x.name) for x in directory.iterdir()))
+    return [range(*x) for x in sorted((int(x[1]), int(x[2])) for x in found)]
+
+
+def gaps(held: list[range], wanted: range) -> list[range]:
+    found, at = [], wanted.start
+    for span in held:
+        found.append(range(at, min(span.start, wanted.stop)))
+        at = max(at, span.stop)
+    return [x for x in (*found, range(at, wanted.stop)) if x]
+
+
+def read_part(directory: Path, manifest: dict[str, Any], span: range) -> Result:
+    path, remedy = part_path(directory, span), "delete it and run again to redraw it"
+    try:
+        result, settings = read_npz(path)
+    except ValueError as error:
+        raise ValueError(f"{error}; {remedy}") from None
+    if (settings.get("run"), settings.get("start"), len(result.coalesced)) != (
+        manifest["run"],
+        span.start,
+        len(span),
+    ):
+        raise ValueError(f"{path} is from another run, or was renamed; {remedy}")
+    return result
+
+
+def remove_drafts(directory: Path, own: range) -> None:
+    """What a killed process left half written. Other processes' drafts may still be in use."""
+    for path in directory.iterdir():
+        if (draft := _DRAFT.fullmatch(path.name)) and int(draft[1]) in own:
+            path.unlink(missing_ok=True)

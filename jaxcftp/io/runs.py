@@ -1,0 +1,158 @@
+"""Long runs that survive being stopped, and that several processes can share."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcftp.core.arguments import whole
+from jaxcftp.core.job import Job
+from jaxcftp.core.kernel import Coupling
+from jaxcftp.core.keys import WORD, as_key
+from jaxcftp.core.loop import MAX_STEPS
+from jaxcftp.core.result import Result
+from jaxcftp.io import identity, manifest, results
+from jaxcftp.io.text import PathLike
+
+_PART_SECONDS = 10  # about the most work that a kill can lose, unless one tile takes longer
+_PART_BYTES = 2**25
+
+
+def sample_to(
+    directory: PathLike,
+    model: Coupling,
+    key: Any,
+    n: int,
+    *,
+    max_steps: int = MAX_STEPS,
+    schedule: Iterable[int] | None = None,
+    batch_size: int | None = None,
+    observe: Callable[[Any], Any] | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> range:
+    """Draw whichever of the first `n` samples are not yet in `directory`, in bounded memory.
+
+    After a crash, the same call carries on; a larger `n` extends the run. `load` then gives what
+    `sample(model, key, n)` would. Under `jax.distributed`, each process draws its own range.
+
+    `settings` is anything that JSON can hold, kept in the manifest. The other arguments are those
+    of `sample`.
+
+    Returns:
+        The numbers of the samples that this process answers for: all `n`, if it is alone.
+
+    Raises:
+        ValueError: The directory holds a run of another model or key, or a damaged part.
+    """
+    directory, n = Path(directory), whole("n", n, 1, WORD)
+    me, count = jax.process_index(), jax.process_count()
+    own = range(n * me // count, n * (me + 1) // count)
+    job = Job(
+        model,
+        key,
+        len(own),
+        start=own.start,
+        max_steps=max_steps,
+        schedule=schedule,
+        batch_size=batch_size,
+        observe=observe,
+        devices=devices,
+        progress=progress,
+    )
+    empty, typed = job.empty(0), as_key(key)
+    results.layout_of(empty.samples)  # fails now, if these cannot be saved
+    labels = getattr(model, "labels", None) or getattr(
+        getattr(model, "graph", None), "_labels", None
+    )
+    wanted = {
+        "n": n,
+        "model": identity.describe(model),
+        "seed": int(key) if isinstance(key, int | np.integer) else None,
+        "key": {
+            "impl": str(jax.random.key_impl(typed)),
+            "words": jax.random.key_data(typed).tolist(),
+        },
+        "samples": [f"{x.dtype}{list(x.shape[1:])}" for x in jax.tree.leaves(empty.samples)],
+        "code": identity.code(model, observe),
+        "versions": identity.versions(),
+        "settings": dict(settings or {}),
+        "labels": [str(x) for x in labels] if isinstance(labels, tuple) else None,
+    }
+    with job:
+        saved = manifest.agree(directory, wanted)
+        manifest.remove_drafts(directory, own)
+        held = manifest.spans(directory)
+        for span in held:
+            if span.start < own.stop and span.stop > own.start:
+                manifest.read_part(directory, saved, span)
+        missing = manifest.gaps(held, own)
+        job.credit(len(own) - sum(map(len, missing)))
+        _draw(job, directory, missing, {"run": saved["run"], "versions": wanted["versions"]})
+    return own
+
+
+def _draw(job: Job, directory: Path, missing: list[range], stamp: dict[str, Any]) -> None:
+    size, most = job.width, max(job.width, _PART_BYTES // job.sample_bytes)
+    for gap in missing:
+        while gap:
+            span, gap, began = gap[:size], gap[size:], time.monotonic()
+            part, path = job.empty(len(span)), manifest.part_path(directory, span)
+            job.fill(part, span.start)
+            try:
+                results.write_npz(path, [part], len(span), None, stamp | {"start": span.start})
+            except OSError as error:
+                raise OSError(
+                    f"{error}; the finished parts are safe, so run again when that is mended"
+                ) from error
+            if 2 * (time.monotonic() - began) < _PART_SECONDS and 2 * size <= most:
+                size *= 2
+
+
+def load(path: PathLike, *, partial: bool = False) -> Result:
+    """The samples in a run's directory or in an `.npz`.
+
+    An unfinished run is an error, unless `partial`; then missing rows have `.coalesced` false.
+    """
+    path = Path(path)
+    if not path.is_dir():
+        return results.read_npz(path)[0]
+    saved, out = manifest.read(path), None
+    for start, part in _pieces(path, saved, range(saved["n"]), partial):
+        if out is None:
+            out = jax.tree.map(lambda x: np.zeros((saved["n"], *x.shape[1:]), x.dtype), part)
+        for whole_array, array in zip(jax.tree.leaves(out), jax.tree.leaves(part), strict=True):
+            whole_array[start : start + len(array)] = array
+    if out is None:
+        raise ValueError(f"{path} holds no samples yet; run it again to draw them")
+    return out
+
+
+def load_parts(directory: PathLike, *, start: int = 0, stop: int | None = None) -> Iterator[Result]:
+    """Samples `start` to `stop - 1` of a run, by default all, in order and in bounded memory."""
+    saved = manifest.read(Path(directory))
+    wanted = range(
+        whole("start", start), saved["n"] if stop is None else whole("stop", stop, 0, WORD)
+    )
+    return (part for _, part in _pieces(Path(directory), saved, wanted, partial=False))
+
+
+def _pieces(
+    directory: Path, saved: dict[str, Any], wanted: range, partial: bool
+) -> Iterator[tuple[int, Result]]:
+    held, at = manifest.spans(directory), wanted.start
+    if not partial and (missing := manifest.gaps(held, wanted)):
+        raise ValueError(
+            f"{directory} is unfinished: it lacks {sum(map(len, missing)):,} samples, from number "
+            f"{missing[0].start:,}; run it again, or load it with partial=True"
+        )
+    for span in held:  # two runs at once may have left parts that overlap
+        if needed := range(max(at, span.start), min(span.stop, wanted.stop)):
+            rows = slice(needed.start - span.start, needed.stop - span.start)
+            part = manifest.read_part(directory, saved, span)
+            yield needed.start, jax.tree.map(lambda x, rows=rows: x[rows], part)
+            at = needed.stop

@@ -1,0 +1,176 @@
+"""Delimited text as rows of cells, and cells as numbers."""
+
+import collections
+import csv
+import functools
+import re
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+_SPACE = " "
+_NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?|\d+/0*[1-9]\d*", re.ASCII)
+_MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
+_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+%?")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Table:
+    """The rows that hold anything, without comments, and without columns that are always empty."""
+
+    def __init__(self, text: str, delimiter: str | None = None, decimal: str | None = None) -> None:
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        if declared := re.match(r'"?sep=(.)"?\n', text):  # as spreadsheets write
+            delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+        # NetworkX writes an edge's data as a dict.
+        text = re.sub(r"(?m) \{(?:.*'weight': (?:np\.\w+\()?([^,)}]+))?.*\}$", r" \1", text)
+        lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+        delimiter = {"tab": "\t", "\\t": "\t", "space": _SPACE}.get(delimiter or "", delimiter)
+        self.delimiter = delimiter or _delimiter([x for x in lines if x.strip()][-200:], decimal)
+        if len(self.delimiter) != 1 or self.delimiter in '"\n':
+            raise ValueError(f"delimiter must be one character, tab or space, not {delimiter!r}")
+        self.rows = _trimmed(_split(lines, self.delimiter))
+        if not self.rows:
+            raise ValueError("there is no data in the file")
+        self._decimal = decimal
+
+    def number(self, cell: str, line: int) -> float:
+        text = _tidy(cell)
+        if not _NUMBER.fullmatch(text):
+            raise ValueError(f"line {line} has {cell[:40]!r} where a finite number should be")
+        if "/" in text:
+            return float(text.split("/")[0]) / float(text.split("/")[1])
+        if "." in text or "," in text:
+            self._decimal = self._decimal or self._decimal_mark(cell, line)
+        group = r"[,' ]" if self._decimal != "," else r"[.' ]"
+        plain = re.sub(rf"^([-+]?[1-9]\d{{0,2}})((?:{group}\d{{3}})+)(?!\d)", _ungrouped, text)
+        try:
+            if self._decimal == "," and "." in plain:
+                raise ValueError
+            value = float(plain.rstrip("%").replace("," if self._decimal == "," else ".", "."))
+        except ValueError:
+            raise ValueError(
+                f"line {line} has {cell[:40]!r}, which is no number if the decimal mark is "
+                f"{self._decimal or '.'!r}; mend it, or set --decimal or --delimiter"
+            ) from None
+        if abs(value) == float("inf"):
+            raise ValueError(f"line {line} has {cell[:40]!r}, which is too large")
+        return value / 100 if text.endswith("%") else value
+
+    def numbers(self, cells: Sequence[str], line: int) -> list[float]:
+        """As `number`, but quick for a plain row."""
+        if self._decimal == "." and re.fullmatch(r"[-+.\d]*", "".join(cells), re.ASCII):
+            try:
+                return list(map(float, cells))
+            except ValueError:
+                pass
+        return [float(x) if x.isascii() and x.isdigit() else self.number(x, line) for x in cells]
+
+    def _decimal_mark(self, cell: str, line: int) -> str:
+        seen = set()
+        for row in reversed(self.rows):
+            for text in map(_tidy, reversed(row.cells)):
+                if (marks := re.findall("[.,]", text)) and _NUMBER.fullmatch(text):
+                    if len(set(marks)) == 2 or not _GROUPED.fullmatch(text):
+                        return marks[-1]
+                    if len(marks) > 1:
+                        return "," if marks[0] == "." else "."
+                    seen.add(marks[0])
+        if seen == {"," if self.delimiter == ";" else "."}:
+            return seen.pop()
+        raise ValueError(
+            f"line {line} has {cell!r}, whose mark could be for decimals or for thousands; "
+            "settle it with --decimal . or --decimal ,"
+        )
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(_tidy(cell)) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING
+
+
+def as_labels(names: Sequence[str]) -> list[Hashable]:
+    """Ints, if all are whole numbers that nothing is lost from; otherwise text."""
+    whole = r"(0|-?[1-9]\d{0,17})(\.0+)?|\d\.\d+e\+\d\d"
+    if all(re.fullmatch(whole, x, re.ASCII) and float(x).is_integer() for x in names):
+        return [int(float(x)) if "e" in x else int(x.split(".")[0]) for x in names]
+    return list(names)
+
+
+def loosely(label: Hashable) -> str:
+    """The same for a label and for what R's `make.names` makes of it."""
+    return re.sub(r"\W", ".", re.sub(r"^X(?=[\d.])", "", str(label)))
+
+
+@functools.lru_cache(maxsize=4096)
+def _tidy(cell: str) -> str:
+    return re.sub(r"\s+%", "%", re.sub(r"\s", " ", cell)).replace("−", "-").replace("’", "'")
+
+
+def _ungrouped(found: re.Match[str]) -> str:
+    return found[1] + re.sub(r"\D", "", found[2])
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str:
+    def splits(mark: str) -> bool:
+        return 2 * sum(mark in re.sub('"[^"]*"', "", x.strip(" ")) for x in lines) > len(lines)
+
+    for mark in "\t;|":
+        if splits(mark) and not (mark == "\t" and all(re.search(r"[,;]\t", x) for x in lines)):
+            return mark
+    # "0,5 0,5" is two decimal commas.
+    spaced = (
+        len(lines[-1].split()) > 1 and re.search(r"\d,\d+%?\s+-?\d", "\n".join(lines))
+        if lines
+        else None
+    )
+    quoted = any('",' in x or ',"' in x for x in lines)
+    return "," if splits(",") and (quoted or not spaced and decimal != ",") else _SPACE
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
+    if delimiter == _SPACE:
+        lines = [re.sub(r"\s+", " ", re.sub(r"\s#(\s.*)?$", "", x)).strip() for x in lines]
+    reader = csv.reader((x + "\n" for x in lines), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [
+            Row(reader.line_num, [x.strip() for x in cells])
+            for cells in reader
+            if any(x.strip() for x in cells)
+        ]
+    except csv.Error:
+        raise ValueError(f"line {reader.line_num} has an open quote, or a vast cell") from None
+
+
+def _trimmed(rows: list[Row]) -> list[Row]:
+    used: collections.Counter[int] = collections.Counter()
+    for row in rows:
+        used.update(i for i, x in enumerate(row.cells) if x)
+    low, high = min(used, default=0), max(used, default=0) + 1
+    return [Row(line, cells[low:high]) for line, cells in rows]
+
+
+def distinct_ints(cells: list[str]) -> bool:
+    return all(x.isascii() and x.isdigit() for x in cells) and len(set(cells)) == len(cells)
+
+
+def is_counting(labels: list[str]) -> bool:
+    """1, 2, 3 or V1, V2, V3: names that say nothing but the place."""
+    numbers = [re.sub(r"^(V|X|\[,?)|,?\]$", "", x) for x in labels]
+    return any(numbers == [str(i + base) for i in range(len(labels))] for base in (0, 1))
+
+
+def skipped_notes(rows: list[Row]) -> tuple[str, ...]:
+    return tuple(f"skipped line {line} as a title or a remark: {shown(x)}" for line, x in rows[:5])
+
+
+def shown(cells: list[str]) -> str:
+    return repr(" ".join(filter(None, cells))[:60])
