@@ -107,4 +107,5 @@ def _plausible(entries: Entries) -> bool:
     if not entries.listed:
         return moves
     distinct = len(np.unique(entries.pairs, axis=0)) == len(entries.pairs) > 2
-    return moves and distinct and bool(entries.values.all())
+    complete = len(entries.pairs) == entries.size**2
+    return moves and distinct and (complete or bool(entries.values.all()))

@@ -79,7 +79,8 @@ def _either(table: Table, header: bool | None, plausible: Callable[[Entries], bo
         except ValueError as error:
             errors.append(error)
     if not found:
-        raise errors[len(table.rows) > len(table.rows[-1].cells) + 2]
+        last = table.rows[-1].cells
+        raise errors[len(table.rows) > len(last) + 2 or not all(map(is_number, last[1:2]))]
     if len(found) == 1:
         # A damaged matrix of three columns can still be read as a list, but not as a likely one.
         if found[0].listed and len(table.rows) <= 5 and not likely(found[0]):

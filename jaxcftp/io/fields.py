@@ -97,10 +97,19 @@ def _read(
     if table.delimiter == "," and delimiter is None and _has_decimal_commas(table.rows, graph):
         table = Table(text, ";", ",")
     rows = table.rows
+    if all(
+        [*map(is_number, x.cells)] == [True, False] and not is_missing(x.cells[1])
+        for x in rows[-2:]
+    ):
+        rows = [Row(line, cells[::-1]) for line, cells in rows]  # values, then labels
     first = next((i for i, x in enumerate(rows) if _is_data(x, rows[-1])), len(rows))
     body, width = rows[first:], len(rows[-1].cells)
     if not body:
-        raise ValueError("no line ends in a number; check the delimiter")
+        raise ValueError(f"line {rows[-1].line} should be a value, or a label and a value")
+    names = set(map(str, graph.labels)) if first else set()
+    for line, cells in rows[:first]:
+        if len(cells) == width == 2 and cells[0] in names and cells[1] not in names | {""}:
+            table.number(cells[1], line)  # a vertex with a bad value is not a header
     if len(body) == 2 and width == graph.num_vertices > 2:  # a header of numbers
         first, body = first + 1, body[1:]
     elif width <= 2 and len(body) == graph.num_vertices + 1 and body[0].cells[-1] == "0":

@@ -72,6 +72,8 @@ def _plausible(entries: Entries) -> bool:
     if not entries.listed:
         matrix = entries.matrix()
         upper, lower = sparse.triu(matrix, 1), sparse.triu(matrix.T, 1)
+        if entries.labels is not None and matrix.diagonal().any():
+            return False  # "0 1", "1 2", "2 3" is a path, not a header and a matrix
         return not (upper.nnz and lower.nnz and (upper != lower).nnz)
     pairs, distinct = entries.pairs, len(np.unique(np.sort(entries.pairs), axis=0))
     once_or_both_ways = distinct == len(pairs) or len(np.unique(pairs, axis=0)) == len(pairs) > 3

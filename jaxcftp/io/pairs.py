@@ -5,7 +5,16 @@ import re
 import numpy as np
 
 from jaxcftp.io.entries import Entries
-from jaxcftp.io.tables import Row, Table, as_labels, distinct_ints, is_number, shown, skipped_notes
+from jaxcftp.io.tables import (
+    Row,
+    Table,
+    as_labels,
+    distinct_ints,
+    is_number,
+    loosely,
+    shown,
+    skipped_notes,
+)
 
 _FROM = r"from|source|src|origin|start|tail|father|row|i|u"
 _TO = r"to|target|dst|dest|destination|end|head|son|col|column|j|v"
@@ -20,6 +29,7 @@ def as_list(table: Table, header: bool | None) -> Entries:
         raise ValueError("there is nothing below the header")
     ends: list[str] = []
     values: list[float] = []
+    bare = 0
     for line, cells in body:
         a, b, value = (cells[i] if i < len(cells) else "" for i in columns)
         if not (a and b) or any(cells[widest:]):
@@ -28,6 +38,7 @@ def as_list(table: Table, header: bool | None) -> Entries:
                 "mend it, or set --delimiter or --format"
             )
         ends += a, b
+        bare += not value
         values += table.numbers([value or "1"], line)
     names = dict(zip(unique := list(dict.fromkeys(ends)), as_labels(unique), strict=True))
     labels = list(dict.fromkeys(names.values()))
@@ -35,6 +46,12 @@ def as_list(table: Table, header: bool | None) -> Entries:
         labels.sort()  # type: ignore[call-arg]
     number = {label: i for i, label in enumerate(labels)}
     pairs, notes = np.reshape([number[names[x]] for x in ends], (-1, 2)), skipped_notes(skipped)
+    if 0 < bare < len(body):
+        notes += (f"{bare} lines have no value, so theirs was taken to be 1",)
+    words = {x: loosely(x).rstrip(".") for x in labels if isinstance(x, str)}
+    last = {word: x for x, word in words.items()}
+    if twins := [(x, last[word]) for x, word in words.items() if last[word] != x]:
+        notes += ("the labels {!r} and {!r} look alike, but were kept apart".format(*twins[0]),)
     lone = isinstance(labels[0], str) and not np.isin(pairs[0], pairs[1:]).any()
     if header is None and not first and len(body) > 2 and not any(body[0].cells[2:]) and lone:
         notes += (f"read line {body[0].line} as data; if it is a header, use --header",)

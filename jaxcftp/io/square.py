@@ -54,10 +54,10 @@ def as_matrix(table: Table, header: bool | None) -> Entries:
     for i, (line, cells) in enumerate(body):
         cells = [cells[labelled + j] for j in order or range(size)]
         if is_missing(cells[i]):
-            cells[i] = "0"
+            cells[i] = ""
         blank += cells.count("") + cells.count("-")
         values[i] = table.numbers(["0" if x in ("", "-") else x for x in cells], line)
-    notes = skipped_notes(skipped) + (f"read {blank} empty cells as 0",) * (blank > 0)
+    notes = skipped_notes(skipped) + (f"read {blank} empty or missing cells as 0",) * (blank > 0)
     totals = size > 2 and np.allclose(values[:-1, :-1].sum(1), values[:-1, -1], rtol=0.01)
     if names and totals and _TOTAL.fullmatch(str(names[-1])):
         values, names, notes = values[:-1, :-1], names[:-1], (*notes, "left out the totals")

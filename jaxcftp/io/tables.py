@@ -7,10 +7,12 @@ import re
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+from jaxcftp.io.text import note
+
 _SPACE = " "
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?|\d+/0*[1-9]\d*", re.ASCII)
 _MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+%?")
 
 
@@ -30,6 +32,8 @@ class Table:
         # NetworkX writes an edge's data as a dict.
         text = re.sub(r"(?m) \{(?:.*'weight': (?:np\.\w+\()?([^,)}]+))?.*\}$", r" \1", text)
         lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+        if tag := re.search(r"(?m)^[^#%\n].*\n(#\w.*)", text):
+            note(f"skipped {tag[1][:40]!r} as a comment; a label that starts with # needs quotes")
         delimiter = {"tab": "\t", "\\t": "\t", "space": _SPACE}.get(delimiter or "", delimiter)
         self.delimiter = delimiter or _delimiter([x for x in lines if x.strip()][-200:], decimal)
         if len(self.delimiter) != 1 or self.delimiter in '"\n':
@@ -106,8 +110,8 @@ def as_labels(names: Sequence[str]) -> list[Hashable]:
 
 
 def loosely(label: Hashable) -> str:
-    """The same for a label and for what R's `make.names` makes of it."""
-    return re.sub(r"\W", ".", re.sub(r"^X(?=[\d.])", "", str(label)))
+    """The same for a label in any case, and for what R's `make.names` makes of it."""
+    return re.sub(r"\W", ".", re.sub(r"^X(?=[\d.])", "", str(label))).casefold()
 
 
 @functools.lru_cache(maxsize=4096)

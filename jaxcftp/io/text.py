@@ -4,6 +4,8 @@ import codecs
 import contextlib
 import gzip
 import os
+import re
+import unicodedata
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -72,9 +74,13 @@ def decode(data: bytes, encoding: str | None) -> str:
         text = data.decode(chosen or "utf-8")
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}; try one like cp1251") from None
-    except UnicodeError as error:
+    except UnicodeDecodeError as error:
         if chosen:
             raise ValueError(f"it is not {chosen} ({error}); name the right --encoding") from None
+        mended = data.decode("utf-8", "replace")
+        if len(re.findall(r"[^\0-\x7f\ufffd]", mended)) > 3 * mended.count("\ufffd"):
+            line = data[: error.start].count(b"\n") + 1
+            raise ValueError(f"line {line} is not UTF-8, as the rest is; mend it") from None
         text, legacy = data.decode("cp1252", "replace"), True
     if "\0" in text:
         raise ValueError("this is not a text file; export it as CSV, or name its --encoding")
@@ -82,5 +88,6 @@ def decode(data: bytes, encoding: str | None) -> str:
         note(
             "the file is not UTF-8, so it was read as cp1252; if labels look wrong, use --encoding"
         )
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")  # labels that look alike match
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
     return text.replace("\r", "\n").rstrip("\x1a").removesuffix("\n") + "\n"

@@ -54,6 +54,13 @@ def test_nothing_is_overwritten_without_force(cli):
         ("ising --grid 8x8 --seed -1", "seed"),
         ("ising --grid 8x8 -o out.xlsx", ".npz or .csv"),
         ("ising --grid 8x8 -o nowhere/out.npz", "no directory"),
+        ("ising --graph nowhere.csv", "cannot read nowhere.csv"),
+        ("ising --grid 4 --clamp 7=1", "'7' is not a vertex"),
+        ("ising --grid 4 --clamp 1=1 --clamp 1=-1", "two values"),
+        ("ising --grid 4 --distributed", "-o DIR/"),
+        ("ising --grid 4 --distributed -o run/", "--seed"),
+        ("ising --grid 4 --processes 2", "together"),
+        ("domino --grid 3x3", "cannot be tiled"),
         ("ising --grid 8x8 --plot out.bmp", ".png"),
     ],
 )
@@ -98,3 +105,30 @@ def test_the_other_models(cli, line, name, truth):
     found = cli(f"{line} -n 4000 --seed 0 --plot out.png")["statistics"][name]
     assert abs(found["mean"] - truth) < 5 * found["standard_error"] < 0.05
     assert imread("out.png").std() > 0.02
+
+
+def test_a_chain_file_with_labels(cli):
+    Path("weather.csv").write_text(",=dry,wet\n=dry,5,5\nwet,7,0\n")
+    dry = cli("chain weather.csv -n 4000 --seed 0 -o out.csv --plot out.png")["statistics"][
+        "P(=dry)"
+    ]
+    assert "counts" in cli.notes
+    header, *rows = Path("out.csv").read_text("utf-8-sig").split()
+    seen = np.array(rows) == "'=dry"
+    assert header == "state" and dry == pytest.approx(
+        {"mean": seen.mean(), "standard_error": stats.sem(seen)}
+    )
+    assert abs(dry["mean"] - 2 / 3) < 5 * dry["standard_error"]
+
+
+def test_a_graph_file_with_a_field_and_clamps(cli):
+    Path("edges.txt").write_text("b a 1.5\na c -1\nc d 1\n")
+    Path("field.csv").write_text("a,0.5\nb,-1\nc,0\nd,2\n")
+    Path("held.csv").write_text("d,0\n")
+    line = "ising --graph edges.txt --field field.csv --values 0,1 --clamp c=1 --clamp held.csv"
+    cli(f"{line} -n 500 --seed 0 --method heat_bath -o out.csv --plot out.png")
+    graph = jaxcftp.Graph([(0, 1), (1, 2), (2, 3)], weights=[1.5, -1, 1])
+    options = {"values": (0, 1), "clamp": {2: 1, 3: 0}, "method": "heat_bath"}
+    truth = jaxcftp.sample(jaxcftp.Ising(graph, 1, [-1, 0.5, 0, 2], **options), 0, 500).samples
+    assert Path("out.csv").read_text().startswith("b,a,c,d\n")
+    np.testing.assert_array_equal(np.loadtxt("out.csv", delimiter=",", skiprows=1), truth)

@@ -1,0 +1,116 @@
+"""Real processes: killed, given several devices, and run in pairs on the loopback address."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import jaxcftp
+
+LINE = "ising --grid 8x8 --periodic --beta 0.3 --json"
+MODEL = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+N = 40_000
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return jaxcftp.sample(MODEL, 5, N).samples
+
+
+@pytest.fixture
+def start(tmp_path, tmp_path_factory):
+    started, cache = [], tmp_path_factory.getbasetemp() / "cache"
+
+    def run(*arguments, **more):
+        env = {k: x for k, x in os.environ.items() if not k.lower().endswith("_proxy")}
+        env |= {"XDG_CACHE_HOME": str(cache)} | more
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        started.append(
+            subprocess.Popen([sys.executable, *arguments], cwd=tmp_path, env=env, **pipes)
+        )
+        return started[-1]
+
+    run.command = lambda line: run("-m", "jaxcftp", *f"{LINE} {line}".split())
+    run.cache = cache / "jaxcftp"
+    yield run
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def output(process):
+    out, err = process.communicate(timeout=300)
+    assert process.returncode == 0, err
+    return json.loads(out)
+
+
+def wait_for(folder, pattern, process):
+    while not list(folder.glob(pattern)):
+        assert process.poll() is None, process.communicate()[1]
+        time.sleep(0.005)
+
+
+def test_a_killed_run_carries_on_with_the_seed_that_it_chose(start, tmp_path, cli):
+    victim, folder = start.command(f"-n {10 * N} -o run/"), tmp_path / "run"
+    wait_for(folder, "part-*", victim)
+    victim.kill()
+    assert victim.wait() < 0 and not jaxcftp.io.load(folder, partial=True).coalesced.all()
+    assert any(start.cache.iterdir())
+    (folder / ".part-0000000000-0000000001.npz.0a.tmp").write_text("half")
+    seed = cli(f"{LINE} -n {10 * N} -o run/")["seed"]
+    np.testing.assert_array_equal(
+        jaxcftp.io.load(folder).samples, jaxcftp.sample(MODEL, seed, 10 * N).samples
+    )
+    assert not list(folder.glob(".*"))
+    assert "its beta is 0.3, not 0.31" in cli(f"{LINE} --beta 0.31 -o run/", fails=True)
+
+
+def test_two_processes_share_a_run_and_one_finishes_what_they_lost(start, tmp_path, cli, truth):
+    def pair(n):
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            place = f"--coordinator 127.0.0.1:{probe.getsockname()[1]} --processes 2"
+        # With --coordinator, the command binds that address alone and detects no cluster.
+        return [start.command(f"-n {n} --seed 5 -o run/ {place} --process-id {i}") for i in (0, 1)]
+
+    folder = tmp_path / "run"
+    assert [(x["start"], x["n"]) for x in map(output, pair(N // 2))] == [
+        (0, N // 4),
+        (N // 4, N // 4),
+    ]
+    np.testing.assert_array_equal(jaxcftp.io.load(folder).samples, truth[: N // 2])
+    first, second = pair(10**7)
+    wait_for(folder, "part-0005000000-*", second)
+    second.kill(), first.kill()
+    second.wait(), first.wait()
+    cli(f"{LINE} -n {N} --seed 5 -o run/")
+    found = np.concatenate([x.samples for x in jaxcftp.io.load_parts(folder, stop=N)])
+    np.testing.assert_array_equal(found, truth)
+    lost = next(jaxcftp.io.load_parts(folder, start=5 * 10**6, stop=5 * 10**6 + 999)).samples
+    np.testing.assert_array_equal(lost, jaxcftp.sample(MODEL, 5, N, start=5 * 10**6).samples[:999])
+
+
+def test_several_devices_give_the_samples_of_one(start, tmp_path, truth):
+    code = f"""
+import json, jax, numpy as np, jaxcftp
+from jaxcftp.core.program import Program
+used, finish = set(), Program.finish
+def spy(self, kernel, observe, tile):
+    used.update(x.id for x in tile.steps.devices())
+    return finish(self, kernel, observe, tile)
+Program.finish, report = spy, []
+model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+for name, devices in (("all", None), ("last", jax.devices()[2:])):
+    np.save(name, jaxcftp.sample(model, 5, {N}, devices=devices).samples)
+    report.append(sorted(used))
+    used.clear()
+print(json.dumps(report))
+"""
+    assert output(start("-c", code, JAX_NUM_CPU_DEVICES="3")) == [[0, 1, 2], [2]]
+    for name in ("all", "last"):
+        np.testing.assert_array_equal(np.load(tmp_path / f"{name}.npy"), truth)

@@ -1,0 +1,157 @@
+import csv
+import errno
+import json
+import os
+import shutil
+import tracemalloc
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import pytest
+
+import jaxcftp
+from jaxcftp import io
+from jaxcftp.io import runs
+from tests.truth import urn
+
+CHAIN = jaxcftp.FiniteChain([[0.5, 0.5], [1, 0]], labels=["dry", "wet"])
+SAVED = Path(__file__).parent / "saved"
+
+
+def parts(folder):
+    return sorted(folder.glob("part-*"))
+
+
+def run(folder, n=300, model=CHAIN, key=7, **options):
+    return io.sample_to(folder, model, key, n, batch_size=16, **options)
+
+
+def same_as_sample(folder, n=300):
+    np.testing.assert_array_equal(
+        io.load(folder).samples, jaxcftp.sample(CHAIN, 7, n, batch_size=16).samples, strict=True
+    )
+
+
+def test_a_run_fills_its_gaps_extends_and_touches_no_finished_part(tmp_path):
+    run(tmp_path, 100)
+    parts(tmp_path)[1].unlink()
+    with pytest.raises(ValueError, match="unfinished"):
+        io.load(tmp_path)
+    assert 0 < io.load(tmp_path, partial=True).coalesced.sum() < 100
+    before = {x: x.stat().st_ino for x in parts(tmp_path)}
+    assert run(tmp_path) == range(300) and run(tmp_path, 5) == range(5)
+    assert all(x.stat().st_ino == inode for x, inode in before.items())
+    same_as_sample(tmp_path)
+    middle = np.concatenate([x.samples for x in io.load_parts(tmp_path, start=30, stop=200)])
+    np.testing.assert_array_equal(middle, io.load(tmp_path).samples[30:200])
+
+
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
+    def fsync(_, room=iter(range(3))):  # noqa: B008
+        if next(room, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space.*run again"):
+        patch.setattr(os, "fsync", fsync)
+        run(tmp_path)
+    assert len(parts(tmp_path)) == 2 and len(list(tmp_path.iterdir())) == 3
+    run(tmp_path)
+    same_as_sample(tmp_path)
+
+
+def test_another_model_seed_or_observable_is_named(tmp_path):
+    run(tmp_path)
+    for options, message in (
+        ({"key": 8}, "seed: 7, not 8"),
+        ({"model": jaxcftp.FiniteChain([[0.6, 0.4], [1, 0]], labels=["dry", "wet"])}, "its matrix"),
+        ({"observe": lambda x: 1 - x}, "different functions"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            run(tmp_path, 400, **options)
+    run(tmp_path, key=jax.random.key(7))
+    same_as_sample(tmp_path)
+
+
+def test_a_users_own_step_is_known_by_what_it_computes_and_pytrees_are_kept(tmp_path):
+    def model(top):
+        return jaxcftp.Monotone(lambda n, key: urn(n, key).clip(0, top), 0, 3, check=False)
+
+    def observe(n):
+        return {"n": n, "more": (n > 1, [n / 2])}
+
+    run(tmp_path, 20, model(3), observe=observe)
+    with pytest.raises(ValueError, match="different functions"):
+        run(tmp_path, 40, model(2), observe=observe)
+    run(tmp_path, 40, again := model(3), observe=observe)
+    truth = jaxcftp.sample(again, 7, 40, batch_size=16, observe=observe).samples
+    chex.assert_trees_all_equal(io.load(tmp_path).samples, truth)
+
+
+@pytest.mark.parametrize("damage", ["cut", "bit", "foreign"])
+def test_a_damaged_part_is_named(tmp_path, damage):
+    run(tmp_path / "a"), run(tmp_path / "b", key=8)
+    part = parts(tmp_path / "a")[0]
+    data = bytearray(part.read_bytes())
+    data[data.index(b"samples.npy") + 200] ^= damage == "bit"
+    part.write_bytes(
+        {"cut": data[:-30], "bit": data, "foreign": parts(tmp_path / "b")[0].read_bytes()}[damage]
+    )
+    for call in (io.load, run):
+        with pytest.raises(ValueError, match=f"{part.name}.*delete it"):
+            call(tmp_path / "a")
+    part.unlink()
+    run(tmp_path / "a")
+    same_as_sample(tmp_path / "a")
+
+
+def test_other_directories_and_later_formats_are_refused(tmp_path):
+    (tmp_path / "thesis.tex").touch()
+    with pytest.raises(FileExistsError, match="other files"):
+        run(tmp_path)
+    (tmp_path / "manifest.json").write_text('{"format_version": 99}')
+    with pytest.raises(ValueError, match="upgrade"):
+        io.load(tmp_path)
+
+
+def test_what_format_version_1_saved_opens_and_carries_on(tmp_path):
+    """The files in `saved` must never be regenerated."""
+    truth = json.loads((SAVED / "samples.json").read_text())
+    for path in (SAVED / "run", SAVED / "one.npz"):
+        result = io.load(path)
+        assert result.samples.tolist() == truth and result.coalesced.all() and result.horizon.all()
+    shutil.copytree(SAVED / "run", tmp_path / "run")
+    manifest = json.loads((SAVED / "run/manifest.json").read_text())
+    manifest["versions"]["jax"] = "an earlier one"
+    (tmp_path / "run/manifest.json").write_text(json.dumps(manifest))
+    graph = jaxcftp.Graph([(0, 1), (1, 2)], weights=[1, -0.5], labels="abc")
+    with pytest.warns(UserWarning, match="same law"):
+        io.sample_to(
+            tmp_path / "run", jaxcftp.Ising(graph, 0.3, [1, 0, 1], method="heat_bath"), 7, 20
+        )
+    assert io.load(tmp_path / "run").samples[:12].tolist() == truth
+
+
+def test_memory_does_not_grow_with_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(runs, "_PART_BYTES", 2**18)
+    io.sample_to(tmp_path / "warm", CHAIN, 0, 10**5)
+    peaks = []
+    for n in (10**5, 10**6):
+        tracemalloc.start()
+        io.sample_to(tmp_path / str(n), CHAIN, 0, n)
+        assert sum(len(x.samples) for x in io.load_parts(tmp_path / str(n))) == n
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 2 * peaks[0]
+
+
+def test_save_keeps_labels_as_text_and_overwrites_nothing(tmp_path):
+    result = jaxcftp.Result(np.array([[1, -1, 1, 1]]), np.array([True]), np.array([3]))
+    io.save(tmp_path / "a.csv", result, labels=["=1+1", "-2", "@x", 'é, "q"'])
+    with open(tmp_path / "a.csv", encoding="utf-8-sig", newline="") as file:
+        assert list(csv.reader(file)) == [["'=1+1", "-2", "'@x", 'é, "q"'], ["1", "-1", "1", "1"]]
+    io.save(tmp_path / "a.npz", result)
+    with pytest.raises(FileExistsError):
+        io.save(tmp_path / "a.npz", result._replace(samples=-result.samples))
+    chex.assert_trees_all_equal(io.load(tmp_path / "a.npz"), result)
