@@ -10,7 +10,7 @@ from jaxcftp.core.arguments import require_choice
 from jaxcftp.io import formats
 from jaxcftp.io.entries import Entries
 from jaxcftp.io.pairs import as_list, names_a_list
-from jaxcftp.io.square import as_matrix
+from jaxcftp.io.square import as_matrix, by_labels
 from jaxcftp.io.tables import Table, is_number
 from jaxcftp.io.text import PathLike, decode, read_bytes
 
@@ -59,7 +59,7 @@ def read_entries(
     if format == "list" or format is None and header is not False and names_a_list(table):
         return as_list(table, header)
     widths = [len(x.cells) for x in table.rows[len(table.rows) // 2 :]]
-    if format == "matrix" or np.median(widths) > 4:
+    if format == "matrix" or np.median(widths) > 4 or by_labels(table.rows):
         return as_matrix(table, header)
     return _either(table, header, plausible)
 
@@ -69,7 +69,7 @@ def _either(table: Table, header: bool | None, plausible: Callable[[Entries], bo
         """Of a list: its names are words, or else whole numbers in a likely pattern."""
         names = entries.labels or ()
         if isinstance(names[0], str):
-            return not any(is_number(str(x)) for x in names)
+            return not any(is_number(x) and not x.isdecimal() for x in map(str, names))
         return plausible(entries)
 
     found, errors = [], []
@@ -80,14 +80,17 @@ def _either(table: Table, header: bool | None, plausible: Callable[[Entries], bo
             errors.append(error)
     if not found:
         last = table.rows[-1].cells
-        raise errors[len(table.rows) > len(last) + 2 or not all(map(is_number, last[1:2]))]
+        raise errors[
+            len(table.rows) > len(last) + 2 or any(x and not is_number(x) for x in last[1:2])
+        ]
     if len(found) == 1:
         # A damaged matrix of three columns can still be read as a list, but not as a likely one.
         if found[0].listed and len(table.rows) <= 5 and not likely(found[0]):
             raise ValueError(f"as a matrix, {errors[0]}. If it lists pairs, use --format list")
         return found[0]
     matrix, pairs = found
-    if plausible(matrix) and likely(pairs):
+    numbered = all(isinstance(x, int) for x in matrix.labels or [None])
+    if plausible(matrix) == likely(pairs) and (plausible(matrix) or numbered):
         raise ValueError(
             f"lines {table.rows[0].line} to {table.rows[-1].line} could be a {matrix.size} x "
             f"{matrix.size} matrix or a list of {len(pairs.values)} pairs; settle it with "

@@ -94,15 +94,29 @@ def _read(
         return _dense(data)[::-1]
     text = decode(data, encoding)
     table = Table(text, delimiter, decimal)
-    if table.delimiter == "," and delimiter is None and _has_decimal_commas(table.rows, graph):
+    if (
+        [len(x.cells) for x in table.raw] == [graph.shape[-1]] * graph.shape[0]
+        and len(graph.shape) == 2
+        and all(is_number(x) or is_missing(x) for x in table.raw[0].cells)
+    ):
+        return None, _grid(table, table.raw)
+    if (
+        table.delimiter == ","
+        and delimiter is decimal is None
+        and _has_decimal_commas(table.rows, graph)
+    ):
         table = Table(text, ";", ",")
     rows = table.rows
+    indexed = len(rows) > 1 and not rows[0].cells[0] and len(rows[0].cells) > 1  # as by pandas or R
+    if indexed and len(rows) == 2 and len(rows[0].cells) > 2:
+        rows, indexed = [Row(line, cells[1:]) for line, cells in rows], False
     if all(
         [*map(is_number, x.cells)] == [True, False] and not is_missing(x.cells[1])
         for x in rows[-2:]
     ):
         rows = [Row(line, cells[::-1]) for line, cells in rows]  # values, then labels
     first = next((i for i, x in enumerate(rows) if _is_data(x, rows[-1])), len(rows))
+    first = max(first, indexed)
     body, width = rows[first:], len(rows[-1].cells)
     if not body:
         raise ValueError(f"line {rows[-1].line} should be a value, or a label and a value")
@@ -124,7 +138,8 @@ def _read(
     for line, cells in body:
         if len(cells) != width:
             raise ValueError(f"line {line} should be a label and a value, but is {shown(cells)}")
-    if width == 3 and not is_counting([x.cells[0] for x in body]):
+    indexed = indexed or not is_number(body[0].cells[-2])
+    if width == 3 and not (indexed and is_counting([x.cells[0] for x in body])):
         raise ValueError(f"line {body[0].line} has 3 cells; keep just the labels and the values")
     values = _grid(table, [Row(line, cells[-1:]) for line, cells in body])
     return as_labels([x.cells[-2] for x in body]), values[:, 0]
@@ -147,6 +162,17 @@ def _has_decimal_commas(rows: list[Row], graph: Graph) -> bool:
     body = [",".join(x.cells) for x in rows if is_number(x.cells[0])]
     if len(body) != graph.num_vertices or not all(re.fullmatch(r"-?\d+(,\d+)?", x) for x in body):
         return False
+    if not rows[0].cells[0]:
+        return False
+    if (
+        is_counting([x.split(",")[0] for x in body])
+        and len(body) > 1
+        and not is_counting(list(map(str, graph.labels)))
+    ):
+        raise ValueError(
+            f"line {rows[-1].line}, {body[-1]!r}, could be one number or a row's number and a "
+            "value; settle it with --decimal , or --decimal ."
+        )
     return len({x.split(",")[0] for x in body} & set(map(str, graph.labels))) < len(body) - 1
 
 

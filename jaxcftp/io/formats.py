@@ -16,7 +16,7 @@ from scipy import sparse
 
 from jaxcftp.io.entries import Entries, require_size
 from jaxcftp.io.tables import as_labels
-from jaxcftp.io.text import MOST_BYTES
+from jaxcftp.io.text import MOST_BYTES, note
 
 _DAMAGE = EOFError, KeyError, NotImplementedError, RuntimeError, SyntaxError, TypeError
 _ZIP_DAMAGE = zipfile.BadZipFile, zlib.error, tokenize.TokenError
@@ -126,7 +126,9 @@ def _from_networkx(parse: Any, kind: str) -> Entries:
     try:
         graph = parse()
         default = graph.graph.get("edge_default", {}).get("weight", 1)
-        edges = list(graph.edges(data=True))
+        edges = [
+            (a, b, {k.lower(): x for k, x in data.items()}) for a, b, data in graph.edges(data=True)
+        ]
         values = [float(x.get("weight", x.get("value", default))) for _, _, x in edges]
     except (
         nx.NetworkXException,
@@ -138,6 +140,9 @@ def _from_networkx(parse: Any, kind: str) -> Entries:
     ) as error:
         raise ValueError(f"it is not valid {kind} ({error})") from None
     require_size(len(graph))
+    numbers = {k for _, _, data in edges for k, x in data.items() if isinstance(x, int | float)}
+    if numbers - {"id"} and not numbers & {"weight", "value"}:
+        note(f"ignored the edges' {min(numbers - {'id'})!r}; a weight must be named 'weight'")
     number = {node: i for i, node in enumerate(graph)}
     names = [str(x.get("label", x.get("name", node))) for node, x in graph.nodes(data=True)]
     labels = as_labels(names if len(set(names)) == len(names) else [str(x) for x in graph])

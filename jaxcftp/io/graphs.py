@@ -76,5 +76,5 @@ def _plausible(entries: Entries) -> bool:
             return False  # "0 1", "1 2", "2 3" is a path, not a header and a matrix
         return not (upper.nnz and lower.nnz and (upper != lower).nnz)
     pairs, distinct = entries.pairs, len(np.unique(np.sort(entries.pairs), axis=0))
-    once_or_both_ways = distinct == len(pairs) or len(np.unique(pairs, axis=0)) == len(pairs) > 3
+    once_or_both_ways = distinct == len(pairs) or len(np.unique(pairs, axis=0)) == len(pairs) > 2
     return once_or_both_ways and bool((pairs[:, 0] != pairs[:, 1]).all() and entries.values.all())

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxcftp
+from jaxcftp.core.couplings import Exhaustive, Monotone
 from jaxcftp.core.kernel import Tuned
 from jaxcftp.core.pytree import Opaque
 from jaxcftp.graphs.graph import Graph
@@ -29,7 +30,8 @@ def versions() -> dict[str, Any]:
 
 def describe(model: Any) -> dict[str, Any]:
     found: dict[str, Any] = {"type": type(model).__name__}
-    if type(model).__module__.startswith("jaxcftp."):
+    if isinstance(model, Tuned | Monotone | Exhaustive):
+        assert dataclasses.is_dataclass(model)
         names = [
             x.name for x in dataclasses.fields(model) if x.name[0] != "_" and x.name != "check"
         ]

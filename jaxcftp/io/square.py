@@ -1,7 +1,7 @@
 """A table as a square matrix, with or without a title, a header and row labels."""
 
-import re
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,40 +15,34 @@ from jaxcftp.io.tables import (
     is_missing,
     is_number,
     loosely,
+    shown,
     skipped_notes,
 )
 
-_TOTAL = re.compile(r"(row |column |grand )?(totals?|sums?|all)", re.I)
+
+class _Block(NamedTuple):
+    top: Row | None
+    body: list[Row]
+    labelled: bool
 
 
 def as_matrix(table: Table, header: bool | None) -> Entries:
-    rows, (first, stop) = table.rows, _numeric_block(table.rows)
-    body, width = rows[first:stop], max(len(x.cells) for x in rows[first:stop])
-    named = any(
-        x.cells[0] and not is_number(x.cells[0]) and not is_missing(x.cells[0]) for x in body[1:]
+    top, body, labelled = (
+        header is not False and by_labels(table.rows) or _by_numbers(table, header)
     )
-    if (
-        header
-        and not first
-        or header is not False
-        and _starts_with_numbered_header(body, width, named)
-    ):
-        first, body = first + 1, body[1:]
-    top = None
-    if header is not False and first and len(rows[first - 1].cells) in (len(body), len(body) + 1):
-        top = rows[first - 1]
-        if not header and sum(map(bool, top.cells)) < len(body):
-            top = None  # a title that a spreadsheet padded with empty cells
-    size, skipped = len(body), rows[: first - (top is not None)] + rows[stop:]
-    labelled = (
-        named
-        or width == size + 1
-        and (top is not None or distinct_ints([x.cells[0] for x in body]))
-    )
+    size, width = len(body), max((len(x.cells) for x in body), default=0)
     _require_square(body, width, labelled)
+    used = {x.line for x in (*body, top) if x}
+    skipped = [x for x in table.rows if x.line not in used]
+    for line, cells in skipped:
+        if (
+            len(cells) == width > 1
+            and all(cells)
+            and (line > body[0].line or table.delimiter != " " and header is not False)
+        ):
+            raise ValueError(f"line {line} looks like part of the table, but is {shown(cells)}")
     labels = [x.cells[0] for x in body] if labelled else None
-    columns = None if top is None else top.cells[-size:]
-    order, names = _column_order(labels, columns, 0 if top is None else top.line)
+    order, names = _column_order(labels, top and top.cells[-size:], top.line if top else 0)
 
     values, blank = np.zeros((size, size)), 0
     for i, (line, cells) in enumerate(body):
@@ -57,11 +51,64 @@ def as_matrix(table: Table, header: bool | None) -> Entries:
             cells[i] = ""
         blank += cells.count("") + cells.count("-")
         values[i] = table.numbers(["0" if x in ("", "-") else x for x in cells], line)
+    if blank and table.trimmed and not (top and labelled):
+        raise ValueError("a whole column is empty, so the size is unclear; put 0 on the diagonal")
     notes = skipped_notes(skipped) + (f"read {blank} empty or missing cells as 0",) * (blank > 0)
-    totals = size > 2 and np.allclose(values[:-1, :-1].sum(1), values[:-1, -1], rtol=0.01)
-    if names and totals and _TOTAL.fullmatch(str(names[-1])):
-        values, names, notes = values[:-1, :-1], names[:-1], (*notes, "left out the totals")
+    if names and _has_totals(values):
+        notes += (f"left out {names[-1]!r}, which holds the totals",)
+        values, names = values[:-1, :-1], names[:-1]
     return Entries.of_matrix(values, names)._replace(notes=notes)
+
+
+def by_labels(rows: list[Row]) -> _Block | None:
+    """A header of words, and below it the rows that have those labels."""
+    for i, top in enumerate(rows[:10]):
+        for first in (i + 1, i + 2):  # pandas may put the name of the index between them
+            size = len(rows[first].cells) - 1 if first < len(rows) else 0
+            body, names = rows[first : first + size], top.cells[-size:]
+            fits = size > 1 and len(top.cells) <= size + 1 and not all(map(is_number, names))
+            if (
+                fits
+                and sorted(names) == sorted(x.cells[0] for x in body)
+                and len(set(names)) == size
+            ):
+                rest = rows[first + size :]  # more rows of numbers would be another table
+                return (
+                    None
+                    if any(is_number(x.cells[-1]) and len(x.cells) == size + 1 for x in rest)
+                    else _Block(top, body, True)
+                )
+    return None
+
+
+def _by_numbers(table: Table, header: bool | None) -> _Block:
+    rows, (first, stop) = table.rows, _numeric_block(table.rows)
+    body, width = rows[first:stop], max(len(x.cells) for x in rows[first:stop])
+    named = any(not is_number(x.cells[0]) and not is_missing(x.cells[0]) for x in body[1:])
+    if (
+        header
+        and not first
+        or header is not False
+        and _starts_with_numbers_as_header(body, width, named)
+    ):
+        first, body = first + 1, body[1:]
+    top = None
+    if header is not False and first and len(rows[first - 1].cells) in (len(body), len(body) + 1):
+        top = rows[first - 1]
+        if not header and sum(map(bool, top.cells)) < len(body):
+            top = None  # a title that a spreadsheet padded with empty cells
+    numbered = top is not None or distinct_ints([x.cells[0] for x in body])
+    return _Block(top, body, named or width == len(body) + 1 and numbered)
+
+
+def _has_totals(values: np.ndarray) -> bool:
+    inner, sums = values[:-1, :-1], np.append(values[:-1, -1], values[-1, :-1])
+    found = np.append(inner.sum(1), inner.sum(0))
+    return (
+        len(inner) > 1
+        and values[-1, -1] > 0
+        and np.allclose(np.append(found, inner.sum()), np.append(sums, values[-1, -1]), 0.01)
+    )
 
 
 def _numeric_block(rows: list[Row]) -> tuple[int, int]:
@@ -84,10 +131,13 @@ def _numeric_block(rows: list[Row]) -> tuple[int, int]:
     return first, stop
 
 
-def _starts_with_numbered_header(block: list[Row], width: int, named: bool) -> bool:
+def _starts_with_numbers_as_header(block: list[Row], width: int, named: bool) -> bool:
     (corner, *names), below = block[0].cells, [x.cells[0] for x in block[1:]]
     if not below or not distinct_ints(names):
         return False
+    hollow = all(is_missing("".join(x.cells[i : i + 1])) for i, x in enumerate(block))
+    if hollow and not named and (corner or not is_counting(names)):
+        return False  # a matrix with nothing on its diagonal
     if len(block) == width + 1:  # and no row labels
         return not named and distinct_ints(block[0].cells)
     if len(block) != width:

@@ -29,8 +29,7 @@ class Table:
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
         if declared := re.match(r'"?sep=(.)"?\n', text):  # as spreadsheets write
             delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-        # NetworkX writes an edge's data as a dict.
-        text = re.sub(r"(?m) \{(?:.*'weight': (?:np\.\w+\()?([^,)}]+))?.*\}$", r" \1", text)
+        text = re.sub(r"(?m)(?<=[ \t,;])\{('.*)?\}$", _weight_in_dict, text)
         lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
         if tag := re.search(r"(?m)^[^#%\n].*\n(#\w.*)", text):
             note(f"skipped {tag[1][:40]!r} as a comment; a label that starts with # needs quotes")
@@ -38,9 +37,12 @@ class Table:
         self.delimiter = delimiter or _delimiter([x for x in lines if x.strip()][-200:], decimal)
         if len(self.delimiter) != 1 or self.delimiter in '"\n':
             raise ValueError(f"delimiter must be one character, tab or space, not {delimiter!r}")
-        self.rows = _trimmed(_split(lines, self.delimiter))
+        self.raw = _split(lines, self.delimiter)  # with its empty cells
+        self.rows = _trimmed([x for x in self.raw if any(x.cells)])
         if not self.rows:
             raise ValueError("there is no data in the file")
+        self.trimmed = max(len(x.cells) for x in self.raw) > max(len(x.cells) for x in self.rows)
+        self.quoted = lines[self.rows[-1].line - 1].startswith('"')
         self._decimal = decimal
 
     def number(self, cell: str, line: int) -> float:
@@ -119,6 +121,15 @@ def _tidy(cell: str) -> str:
     return re.sub(r"\s+%", "%", re.sub(r"\s", " ", cell)).replace("−", "-").replace("’", "'")
 
 
+def _weight_in_dict(found: re.Match[str]) -> str:
+    """NetworkX writes an edge's data as a dict."""
+    if weight := re.search(r"(?i)'weight': (?:np\.\w+\()?([^,)}]+)", found[0]):
+        return weight[1]
+    if other := re.search(r"'(\w+)': (np\.|-?\d)", found[0]):
+        note(f"ignored the edges' {other[1]!r}; a weight must be named 'weight'")
+    return ""
+
+
 def _ungrouped(found: re.Match[str]) -> str:
     return found[1] + re.sub(r"\D", "", found[2])
 
@@ -145,11 +156,7 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
         lines = [re.sub(r"\s+", " ", re.sub(r"\s#(\s.*)?$", "", x)).strip() for x in lines]
     reader = csv.reader((x + "\n" for x in lines), delimiter=delimiter, skipinitialspace=True)
     try:
-        return [
-            Row(reader.line_num, [x.strip() for x in cells])
-            for cells in reader
-            if any(x.strip() for x in cells)
-        ]
+        return [Row(reader.line_num, [x.strip() for x in cells]) for cells in reader if cells]
     except csv.Error:
         raise ValueError(f"line {reader.line_num} has an open quote, or a vast cell") from None
 

@@ -1,5 +1,6 @@
 """Functions `step(state, key)` that keep a law. As pytrees, new widths do not recompile."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from jaxcftp.core.arguments import as_function, log_value, require_choice
 from jaxcftp.core.couplings import Step
 from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.keys import log_uniform
-from jaxcftp.core.pytree import PyTree, is_traced
+from jaxcftp.core.pytree import STATIC, PyTree, is_traced, pytree
 
 LogDensity = Callable[[Any], Any]
 ACCEPTANCES = ("metropolis", "barker")
@@ -119,9 +120,8 @@ def conditional(log_density: LogDensity, block: int | Sequence[int], values: Arr
             f"keep them between 1 and {_MOST_CHOICES:,}"
         )
     choices = np.array(list(itertools.product(options, repeat=len(sites))))
-    # An empty array carries the least size of a state through `jit`, where it can be checked.
-    needs = np.zeros((sites.max() + 1, 0), bool)
-    return Partial(_redraw, as_function("log_density", log_density), sites, choices, needs)
+    extent = int(sites.max()), choices.min().item(), choices.max().item()
+    return _Conditional(as_function("log_density", log_density), sites, choices, extent)
 
 
 def selection(count: int, scan: str, weights: ArrayLike | None) -> np.ndarray:
@@ -185,17 +185,25 @@ def _random_scan(parts: list[Step], log_cuts: Array, state: PyTree, key: Array) 
     return lax.switch(jnp.sum(log_cuts < log_uniform(for_choice)), branches, state, for_part)
 
 
-def _redraw(log_density: Any, sites: Any, choices: Any, needs: Any, x: Array, key: Array) -> Array:
-    x, choices = jnp.asarray(x), jnp.asarray(choices)
-    if x.size < len(needs):
-        raise ValueError(f"block names entry {len(needs) - 1}, but the state has only {x.size}")
-    if jnp.issubdtype(choices.dtype, jnp.floating) and not jnp.issubdtype(x.dtype, jnp.floating):
-        raise TypeError(f"values are floats but the state is {x.dtype}; make them agree")
+@pytree
+class _Conditional:
+    log_density: Any
+    sites: Any
+    choices: Any
+    extent: tuple[Any, ...] = dataclasses.field(metadata=STATIC)  # last site; least, most value
 
-    def having(choice: Array) -> Array:
-        return x.ravel().at[sites].set(choice.astype(x.dtype)).reshape(x.shape)
+    def __call__(self, x: Array, key: Array) -> Array:
+        x, choices, (last, *ends) = jnp.asarray(x), jnp.asarray(self.choices), self.extent
+        if x.size <= last:
+            raise ValueError(f"block names entry {last}, but the state has only {x.size}")
+        exact = choices.dtype.kind != "f" and (np.array(ends).astype(x.dtype) == ends).all()
+        if not (exact or jnp.issubdtype(x.dtype, jnp.floating)):
+            raise TypeError(f"values from {ends[0]} to {ends[1]} do not fit a state of {x.dtype}")
 
-    logs = jax.vmap(lambda c: log_value("log_density", log_density(having(c))))(choices)
-    logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
-    logs = jnp.where((logs == -np.inf).all(), 0, logs)
-    return having(choices[jax.random.categorical(key, logs, mode="high")])
+        def having(choice: Array) -> Array:
+            return x.ravel().at[self.sites].set(choice.astype(x.dtype)).reshape(x.shape)
+
+        logs = jax.vmap(lambda c: log_value("log_density", self.log_density(having(c))))(choices)
+        logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
+        logs = jnp.where((logs == -np.inf).all(), 0, logs)
+        return having(choices[jax.random.categorical(key, logs, mode="high")])

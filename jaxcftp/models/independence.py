@@ -15,6 +15,8 @@ from jaxcftp.core.keys import fold, log_uniform
 from jaxcftp.core.pytree import PyTree, assign, pytree
 from jaxcftp.models.parameters import scalar
 
+_MOST_SLACK = 1e-4
+
 
 class _Bounds(NamedTuple):
     state: PyTree
@@ -67,7 +69,7 @@ class _Independence(Kernel):
         bound = jnp.asarray(self.log_bound, weight.dtype)
         # A bound that is attained must not be refused for the last digits of the two logs.
         slack = 4 * jnp.finfo(weight.dtype).eps * (1 + abs(target) + abs(proposal))
-        breached = ~(weight <= bound + slack) | (weight == np.inf)
+        breached = ~(weight <= bound + jnp.minimum(slack, _MOST_SLACK)) | (weight == np.inf)
         return state, jnp.minimum(weight, bound), breached
 
 

@@ -265,3 +265,67 @@ def test_real_files(data):
     field = io.read_field(data / "networks/EmpiricalThresholdParameters.txt", graph)
     states, chance = checks.exact_law(jaxcftp.Ising(graph, field=field, values=(0, 1)))
     assert [chance[0], chance @ states.sum(1)] == pytest.approx([0.498953, 1.379283], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "content, edges",
+    [
+        ('"V1","V2","V3"/0,1,1/1,0,1/1,1,0', "V1-V2:1 V1-V3:1 V2-V3:1"),
+        (",start,mid,end/start,0,2,0/mid,2,0,3/end,0,3,0", "start-mid:2 mid-end:3"),
+        ("from,to,weight/0,1,2/1,2,3/2,3,4", "0-1:2 1-2:3 2-3:4"),
+        ("source,target,n,weight/0,1,7,0.5/1,2,9,0.2", "0-1:0.5 1-2:0.2"),
+        ("source,target,id/a,b,0/b,c,1", "a-b:1 b-c:1"),
+        ("from,to,edge_weight,sign/a,b,2,1/b,c,3,-1", "a-b:2 b-c:3"),
+        ("corr,from,to/.5,a,b/.2,b,c", "a-b:0.5 b-c:0.2"),
+        (",0,1,2/0,3,4,.5/1,4,5,.5/2,5,6,.5/3,6,7,.5", "3-4:0.5 4-5:0.5 5-6:0.5 6-7:0.5"),
+        ("0,1/a,b/b,c/c,d", "a-b:1 b-c:1 c-d:1"),
+        (",0,1/0,a,b/1,b,c/2,c,d", "a-b:1 b-c:1 c-d:1"),
+        ("0,1/1,2/2,3", "0-1:1 1-2:1 2-3:1"),
+        ("1,2/2,1/1,3", "1-2:1 1-3:1"),
+        ("01,02/02,03/03,01", "01-02:1 02-03:1 03-01:1"),
+        ('"ego" "alter" "tie"/"1" "x" "y" 2/"2" "y" "z" 3', "x-y:2 y-z:3"),
+        ('"a" "b"/"1" 5 6/"2" 6 7/"3" 7 8', "5-6:1 6-7:1 7-8:1"),
+        ("V1,V2,0.5/V3,V4,0.2/V4,V5,0.3", "V1-V2:0.5 V3-V4:0.2 V4-V5:0.3"),
+        ("a b/b c/c d/i j/k l", "a-b:1 b-c:1 c-d:1 i-j:1 k-l:1"),
+        ("a,b,{'weight': 2}/b,c,{}", "a-b:2 b-c:1"),
+        ("NA,1,2/1,NA,3/2,3,NA", "0-1:1 0-2:2 1-2:3"),
+        (",a,b,c/a,,,/b,.5,,/c,.1,.2,", "a-b:0.5 a-c:0.1 b-c:0.2"),
+        ("col_0,b,a/row_0,,/a,5,0/b,0,5", "a-b:5"),
+    ],
+)
+def test_small_tables_that_look_like_something_else(read, content, edges):
+    graph = read(io.read_graph, content.replace("/", "\n"))
+    found = zip(graph.edges, graph.weights, strict=True)
+    assert " ".join(f"{graph.labels[a]}-{graph.labels[b]}:{w:g}" for (a, b), w in found) == edges
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ("from,to,r,p/a,b,.5,.01/b,c,.2,.04", "'r' or 'p'"),
+        ("0,1,2/3,4,.5/4,5,.5/5,6,.5/6,7,.5/7,8,.5", "line 1.*--header"),
+        ("5 4/0 1/1 2/2 3/3 4", "line 1.*--header"),
+        ("1 2 1 90/2 3 1 91/3 4 1 92/4 5 1 93/5 6 1 94/6 7 1 95/7 8 1 96", "name the columns"),
+        ("a,b,NA/b,c,0.2/c,d,0.3", "line 1 has 'NA'"),
+        (",1,2,3/,,4,5/,,,6/,,,", "put 0 on the diagonal"),
+    ],
+)
+def test_small_tables_that_must_not_be_guessed_at(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(io.read_graph, content.replace("/", "\n"))
+
+
+def test_fields_as_pandas_and_spreadsheets_write_them(read):
+    graph, free = jaxcftp.Graph([], labels="abc"), np.nan
+    for content in (",0\n0,5\n1,3\n2,2\n", ",c,b,a\n0,2,3,5\n"):
+        assert read(io.read_field, content, graph).tolist() == [5, 3, 2]
+    with pytest.raises(ValueError, match="--decimal"):
+        read(io.read_field, "0,0\n1,1\n2,1\n", graph)
+    assert read(io.read_field, "0,0\n1,1\n2,1\n", graph, decimal=".").tolist() == [0, 1, 1]
+    np.testing.assert_equal(
+        read(io.read_field, ",0\n2,1\n", jaxcftp.grid(3), default=free), [free, free, 1]
+    )
+    held = read(io.read_field, ",1,1\n,,\n,-1,-1\n", jaxcftp.grid((3, 3)), default=free)
+    np.testing.assert_equal(held, [[free, 1, 1], [free] * 3, [free, -1, -1]])
+    with pytest.raises(ValueError, match="3 cells"):
+        read(io.read_field, "row,col,x\n0,0,1\n1,2,-1\n", jaxcftp.grid((4, 4)), default=free)

@@ -155,3 +155,12 @@ def test_save_keeps_labels_as_text_and_overwrites_nothing(tmp_path):
     with pytest.raises(FileExistsError):
         io.save(tmp_path / "a.npz", result._replace(samples=-result.samples))
     chex.assert_trees_all_equal(io.load(tmp_path / "a.npz"), result)
+
+
+def test_a_subclass_is_known_by_its_parameters(tmp_path):
+    class Mine(jaxcftp.FiniteChain):
+        pass
+
+    run(tmp_path, model=Mine([[0.5, 0.5], [1, 0]]))
+    with pytest.raises(ValueError, match="its matrix"):
+        run(tmp_path, model=Mine([[0.6, 0.4], [1, 0]]))

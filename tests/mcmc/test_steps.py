@@ -122,6 +122,7 @@ def test_standard_errors_allow_for_autocorrelation():
         (lambda: mcmc.random_walk(log_density, acceptance="glauber"), "metropolis, barker"),
         (lambda: mcmc.run(mcmc.random_walk(log_density, 0.5), STATES, 0, 1), "start from floats"),
         (lambda: mcmc.run(mcmc.conditional(log_density, 3, [0]), STATES, 0, 1), "only 3"),
+        (lambda: mcmc.conditional(jnp.sum, 0, [0, 200])(np.zeros(1, "i1"), None), "do not fit"),
         (lambda: mcmc.run(lambda x, key: x, 0.0, 0, 1), "a row for each chain"),
         (lambda: mcmc.run(lambda x, key: x, [0.0], 0, 5, thin=2), "multiple"),
         (lambda: gibbs([0, 1, 2], weights=[1, 0, 1]), "positive"),

@@ -42,3 +42,11 @@ def test_a_density_must_return_one_number():
     model = jaxcftp.IndependenceSampler(jnp.abs, lambda k: jax.random.normal(k, (2,)), jnp.sum, 0)
     with pytest.raises(ValueError, match="log_target must return one number"):
         jaxcftp.sample(model, 0, 1)
+
+
+def test_large_logs_do_not_excuse_a_low_bound():
+    model = jaxcftp.IndependenceSampler(
+        lambda x: x - 1e6, jax.random.uniform, lambda x: 0, 0.6 - 1e6
+    )
+    with pytest.raises(ValueError, match="above log_bound"):
+        jaxcftp.sample(model, 0, 100)
