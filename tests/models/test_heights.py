@@ -55,7 +55,7 @@ def region(*rows):
 
 
 L_SHAPE = region("###..", "###..", "#####", "#####", "####.")
-PINCHED = region("####.##", "#.#..##", "##.....", "###....", "###....")  # a ring cut at a corner
+PINCHED = region(".###..##", "##.#..##", ".##.....", ".###....", ".###....")  # a ring, cut
 CASES = {
     "box": (lambda: jaxcftp.PlanePartitions(2, 3, 4), lambda: partitions(2, 3, 4)),
     "weighted box": (lambda: jaxcftp.PlanePartitions(3, 2, 3, 0.7), lambda: partitions(3, 2, 3)),
