@@ -62,11 +62,16 @@ def odds(around: Adjacency, weights: Any, field: Any, values: tuple[int, int]) -
     return Odds(bias.astype(np.float32), unit.astype(np.float32), base, 2 * halves)
 
 
-def logistic_noise(word: Array) -> Array:
-    """log(u / (1 - u)) for u = (word + ½) / 2³², with both tails at full precision."""
+def nearer_tail(word: Array) -> Array:
+    """2³² u or -2³² (1 - u), whichever is smaller, for u = (word + ½) / 2³²."""
     tail = jnp.minimum(word, ~word).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
-    magnitude = jnp.log(tail / (np.float32(2**32) - tail))
-    return jnp.where(word < ~word, magnitude, -magnitude)
+    return jnp.where(word < ~word, tail, -tail)
+
+
+def logistic_noise(tail: Array) -> Array:
+    """log(u / (1 - u)) from `nearer_tail`, with both tails at full precision."""
+    magnitude = jnp.log(abs(tail) / (np.float32(2**32) - abs(tail)))
+    return jnp.where(tail > 0, magnitude, -magnitude)
 
 
 def pull(cells: Array, weight: Array) -> tuple[Array, Array]:

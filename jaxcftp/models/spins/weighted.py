@@ -20,7 +20,7 @@ from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.parameters import namespace
-from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, pull
+from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, nearer_tail, pull
 
 _UNROLLED = 16  # neighbours read in one pass
 
@@ -82,8 +82,9 @@ def _noise(keys: Array, cells: int) -> Array:
     """Cell i takes the first word of counter i in the first half, and the second in the second."""
     words = random_words(keys, lax.iota(np.uint32, (cells + 1) // 2), lanes_last=True)
     # A fused loop has one output; a complex number lets it keep both words.
-    pairs = settle(lax.complex(*map(logistic_noise, words)))
-    return settle(jnp.concatenate([pairs.real, pairs.imag]))
+    pairs = settle(lax.complex(*map(nearer_tail, words)))
+    # The logarithm is far quicker in a loop of its own than fused with either of these.
+    return settle(logistic_noise(settle(jnp.concatenate([pairs.real, pairs.imag]))))
 
 
 def _new(bounds: Array, block: Stage, noise: Array) -> Array:
@@ -120,8 +121,8 @@ class RandomSite(Cells):
             entry = jnp.where(entry < self.first[v + 1][None], entry, len(self.neighbour) - 1)
             pulls = pull(bounds[self.neighbour[entry], lanes[None]], odds.weight[entry])
             least, most = (odds.base[v] + x.sum(0, dtype=jnp.int32) for x in pulls)
-            new = decide(least, most, odds.unit[v], odds.bias[v], logistic_noise(word))
-            return bounds.at[v, lanes].set(new)
+            noise = logistic_noise(nearer_tail(word))
+            return bounds.at[v, lanes].set(decide(least, most, odds.unit[v], odds.bias[v], noise))
 
         return lax.fori_loop(np.int32(0), np.int32(count), update, bounds) if count else bounds
 
