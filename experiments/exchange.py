@@ -56,7 +56,7 @@ def exact_posterior(data: Array) -> tuple[np.ndarray, np.ndarray]:
     return betas, density / integrate.trapezoid(density, betas)
 
 
-def run(report: Report, chains: int = 1000, steps: int = 30) -> None:
+def run(report: Report, chains: int = 8000, steps: int = 40) -> None:
     data, traces = jaxcftp.sample(jaxcftp.Ising(GRAPH, 0.35), 0, 1).samples[0], []
     last = posterior_draws(data, chains, steps, traces)[:, -1]
     betas, density = exact_posterior(data)

@@ -7,8 +7,12 @@ from experiments.report import Report
 from experiments.textbook import coupling, ising, kernels
 
 
+def fewer_chains(report):
+    exchange.run(report, chains=1000, steps=30)
+
+
 @pytest.mark.parametrize(
-    "experiment", [*coupling.ALL, ising.clumping, *kernels.ALL, exchange.run, restoration.run]
+    "experiment", [*coupling.ALL, ising.clumping, *kernels.ALL, fewer_chains, restoration.run]
 )
 def test_theory_agrees(experiment, tmp_path):
     report = Report(tmp_path)
