@@ -1,5 +1,6 @@
 """Chi-square tests of independent samples: against an exact law, and against other samples."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ def goodness_of_fit(samples: Any, law: Any) -> Fit:
 
     Args:
         samples: One per row, or a `Result`.
-        law: A small built-in model, a `Law`, or the probabilities of the states 0, 1, 2, ….
+        law: A small built-in model, a `Law`, a mapping from states to probabilities, or those of
+            the states 0, 1, 2, ….
 
     Example:
         >>> import jaxcftp
@@ -63,47 +65,57 @@ def two_sample(samples: Any, reference: Any) -> Fit:
     """Test whether two sets of independent samples share a law, such as yours and exact ones.
 
     Rows are states, which must recur often, or else single numbers such as energies. Numbers are
-    pooled with their neighbours in size. The total variation is over the pooled cells.
+    pooled with their neighbours in size, both finely and coarsely, and the p-value allows for the
+    two looks. The total variation is over the fine cells, or the coarse ones for floats.
     """
     a, b = _rows(samples), _rows(reference)
     if a.shape[1] != b.shape[1]:
         raise ValueError(f"samples have {a.shape[1]} entries each, but reference {b.shape[1]}")
-    both = np.concatenate([a, b])
-    state = np.unique(both.ravel(), return_inverse=True)[1] if a.shape[1] == 1 else _numbered(both)
+    both, numbers = _together(a, b), a.shape[1] == 1
+    state = _levels(both.ravel()) if numbers else _numbered(both)
     totals, share = np.bincount(state), min(len(a), len(b)) / len(both)
-    expected = totals * share
     if len(totals) == 1:
         return Fit(1.0, 0.0, 0.0, 1)
-    if a.shape[1] == 1:
-        # Fine cells of a real number would drown a smooth difference in noise.
-        coarse = expected.sum() ** 0.8 / 2 if both.dtype.kind == "f" else 0
-        cell = _pooled(expected, max(_LEAST_EXPECTED, coarse))
-    elif totals[totals > 1].sum() < len(both) / 2:
+    if not numbers and totals[totals > 1].sum() < len(both) / 2:
         raise ValueError(
             "most of these states occur only once, so no test of them could fail; compare a "
             "number such as the energy of each"
         )
-    else:
-        order = np.argsort(totals, kind="stable")
-        cell = _pooled(expected[order])[np.argsort(order)]
+    order = np.arange(len(totals)) if numbers else np.argsort(totals, kind="stable")
+    cell = _pooled(share * totals[order])[np.argsort(order)]
     if cell.max() == 0:
         raise ValueError("there are too few samples to compare; draw more")
     table = np.array(
         [np.bincount(x, minlength=cell.max() + 1) for x in np.split(cell[state], [len(a)])]
     )
-    distance, chance = (
-        abs(table[0] / len(a) - table[1] / len(b)).sum() / 2,
-        table.sum(0) / len(both),
-    )
+    # Fine cells alone would drown a smooth difference in noise, and coarse ones hide a rough one.
+    group = _pooled(share * table.sum(0), (share * len(both)) ** 0.8 / 2 if numbers else np.inf)
+    coarse = np.array([np.bincount(group, x) for x in table])
+    p_value = _nested_p_value(coarse, table)
+    if both.dtype.kind == "f" and coarse.shape[1] > 1:
+        table = coarse
+    distance = abs(table[0] / len(a) - table[1] / len(b)).sum() / 2
+    chance = table.sum(0) / len(both)
     noise = np.sqrt(chance * (1 - chance) * (1 / len(a) + 1 / len(b)) / (2 * np.pi)).sum()
-    p_value = stats.chi2_contingency(table, correction=False).pvalue
-    return Fit(float(p_value), float(distance), float(noise), table.shape[1])
+    return Fit(p_value, float(distance), float(noise), table.shape[1])
+
+
+def _nested_p_value(coarse: np.ndarray, fine: np.ndarray) -> float:
+    """Chi-square splits into independent parts, between the coarse cells and within them."""
+    between, whole = (stats.chi2_contingency(x, correction=False) for x in (coarse, fine))
+    within = whole.statistic - between.statistic, whole.dof - between.dof
+    parts = [stats.chi2.sf(x, dof) for x, dof in ((between.statistic, between.dof), within) if dof]
+    return float(stats.beta.cdf(min(parts), 1, len(parts)))
 
 
 def tally(samples: Any, law: Any) -> tuple[Law, np.ndarray, int]:
     """The law, how often each of its states was seen, and the number of samples."""
     if isinstance(law, Coupling):
         law = exact_law(law)
+    elif isinstance(samples, Coupling):
+        raise TypeError("the samples come first, and then the model or its law")
+    elif isinstance(law, Mapping) or hasattr(law, "to_dict") and law.index.dtype.kind in "biuf":
+        law = Law(*map(np.array, zip(*law.items(), strict=True)))
     elif not isinstance(law, Law):
         law = Law(np.arange(np.size(law)), np.ravel(law))
     chance, states, rows = np.asarray(law.probabilities, float), _rows(law.states), _rows(samples)
@@ -111,7 +123,7 @@ def tally(samples: Any, law: Any) -> tuple[Law, np.ndarray, int]:
         raise ValueError("a law needs one probability for each state, and they must sum to 1")
     if rows.shape[1] != states.shape[1]:
         raise ValueError(f"samples have {rows.shape[1]} entries each, but states {states.shape[1]}")
-    number = _numbered(np.concatenate([states, rows]))
+    number = _numbered(_together(states, rows))
     listed, seen = np.split(number, [len(states)])
     if len(np.unique(listed)) < len(listed):
         raise ValueError("the law lists a state twice; add up its probabilities")
@@ -124,6 +136,24 @@ def _rows(samples: Any) -> np.ndarray:
     if not array.ndim or not len(array) or array.dtype.kind not in "biuf" or np.isnan(array).any():
         raise ValueError("samples must be an array of numbers with one sample per row, and no NaN")
     return array.reshape(len(array), -1)
+
+
+def _together(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """At the lesser precision, so that 0.1 is one state."""
+    floats = a.dtype.kind == b.dtype.kind == "f"
+    return np.concatenate([a, b], dtype=min(a.dtype, b.dtype) if floats else None)
+
+
+def _levels(numbers: np.ndarray) -> np.ndarray:
+    """Each number's rank. A few that differ only as float32 roundings of one value share theirs."""
+    values, rank = np.unique(numbers, return_inverse=True)
+    if values.dtype.kind != "f" or not np.isfinite(values).all():
+        return rank
+    size = np.maximum(abs(values[1:]), np.median(abs(values)))
+    close = np.diff(values) <= np.minimum(1e-6 * size, 1e-3 * np.ptp(values))
+    run = np.cumsum(np.append(0, ~close))
+    close &= np.bincount(run)[run[1:]] <= 16  # a long run is a continuum
+    return np.cumsum(np.append(0, ~close))[rank]
 
 
 def _numbered(rows: np.ndarray) -> np.ndarray:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
@@ -39,12 +38,12 @@ def period(matrix: Any) -> int:
     return structure.period(_closed(matrix)[2])
 
 
-def is_reversible(matrix: Any, law: ArrayLike | None = None) -> bool:
+def is_reversible(matrix: Any, law: Any = None) -> bool:
     """Whether detailed balance holds: π_x P_xy = π_y P_yx, to six digits.
 
-    `law` is π, up to a constant; by default the stationary law.
+    `law` is π up to a constant, or a `Law`; by default the stationary law.
     """
-    checked = _checked(matrix)[0]
+    checked, law = _checked(matrix)[0], getattr(law, "probabilities", law)
     weights = stationary_law(checked) if law is None else np.ravel(law).astype(float)
     if weights.shape != checked.shape[:1] or not (weights >= 0).all() or not weights.any():
         raise ValueError(f"law must be {checked.shape[0]} probabilities, one for each state")

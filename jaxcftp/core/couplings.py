@@ -23,7 +23,7 @@ class _Copies:
 
     def advance(self, bounds: PyTree, key: Array) -> PyTree:
         def move(before: PyTree) -> PyTree:
-            after = self.step(before, key)
+            after = self._step(before, key)
             require_same_type("step", "state", before, after)
             return after
 
@@ -35,11 +35,18 @@ class _Copies:
     def value(self, bounds: PyTree, key: Array) -> PyTree:
         return jax.tree.map(lambda x: x[0], bounds)
 
+    def _step(self, state: PyTree, key: Array) -> PyTree:
+        try:
+            return self.step(state, key)
+        except TypeError as error:
+            error.add_note("jaxcftp calls step(state, key), in that order, with traced arrays.")
+            raise
+
     def _as_step_returns(self, copies: PyTree) -> PyTree:
         """Give Python numbers the dtype that `step` gives them, as `lax.scan` does."""
         if not any(jax.typeof(x).weak_type for x in jax.tree.leaves(copies)):
             return copies
-        move = jax.vmap(lambda state: self.step(state, jax.random.key(0)))
+        move = jax.vmap(lambda state: self._step(state, jax.random.key(0)))
         after = jax.eval_shape(move, copies)
         if jax.tree.structure(after) != jax.tree.structure(copies):  # type: ignore[operator]
             return copies
@@ -90,7 +97,7 @@ class Monotone(_Copies):
             raise ValueError(
                 f"bottom and top must be states of one shape, not {shapes[0]} and {shapes[1]}"
             )
-        ordered = self.ordered(self.bottom, self.top)
+        ordered = self._ordered(self.bottom, self.top)
         if not is_traced(ordered) and not ordered:
             raise ValueError("bottom is not below top; swap them, or give the order as leq")
 
@@ -98,7 +105,7 @@ class Monotone(_Copies):
         pair = jax.tree.map(lambda low, high: jnp.stack([low, high]), self.bottom, self.top)
         return self._as_step_returns(pair)
 
-    def ordered(self, x: PyTree, y: PyTree) -> Array:
+    def _ordered(self, x: PyTree, y: PyTree) -> Array:
         """Whether x ≤ y."""
         if self.leq is not None:
             return jnp.all(self.leq(x, y))

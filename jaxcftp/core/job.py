@@ -24,7 +24,7 @@ _SCOUTS = 4  # lanes that go on alone with a model that could be hopeless
 _BLOCK_BYTES = 2**25
 _ADVICE = (
     "The chain may mix slowly, or its update may never bring the bounds together "
-    "(see jaxcftp.checks.can_coalesce)."
+    "(checks.can_coalesce decides that from a table of its maps)."
 )
 
 

@@ -1,13 +1,14 @@
 """The protocol that models meet, and the form in which the driver runs it: a tile at a time."""
 
 import abc
-from typing import Any, ClassVar, Protocol, runtime_checkable
+import dataclasses
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcftp.core.pytree import PyTree, capture, pytree, release
+from jaxcftp.core.pytree import PyTree, capture, is_traced, pytree, release
 
 
 @runtime_checkable
@@ -31,11 +32,13 @@ class Coupling(Protocol):
         """The sample, once the bounds have met. No step has used `key`."""
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class Kernel(abc.ABC):
     """A `Coupling` with a lane axis, wherever in its bounds it likes to keep it."""
 
     backward: ClassVar[bool] = False  # steps compose into the past: t = 1, 2, … and no replay
-    fault: ClassVar[str] = ""  # what it means when `faulty` is true
+    fault: ClassVar[str] = "a traced parameter was out of range"  # what `faulty` means
+    valid: Any = dataclasses.field(default=None, kw_only=True)  # see `requiring`
 
     @abc.abstractmethod
     def start(self, lanes: int) -> Any: ...
@@ -52,7 +55,11 @@ class Kernel(abc.ABC):
 
     def faulty(self, bounds: Any) -> Array:
         """For each lane, whether the run has shown the model's assumptions to be false."""
-        return jnp.zeros_like(self.met(bounds))
+        return jnp.full_like(self.met(bounds), self.valid is not None and ~self.valid)
+
+    def requiring(self, condition: Any) -> Self:
+        """Traced parameters cannot be refused, so a run is faulty unless they meet `condition`."""
+        return dataclasses.replace(self, valid=condition.all()) if is_traced(condition) else self
 
     def copies(self, bounds: Any, keys: Array) -> PyTree:
         """The copies of the chain that the bounds follow, as [copies, lanes, ...], for pictures."""

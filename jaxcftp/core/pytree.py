@@ -1,16 +1,14 @@
 """Frozen dataclasses as pytrees, and users' functions and objects carried inside them."""
 
 import dataclasses
-import dis
-import functools
-import hashlib
 import inspect
-from collections.abc import Hashable
-from types import CodeType
+from collections.abc import Hashable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+
+from jaxcftp.core.fingerprint import fingerprint, is_library, is_ours
 
 T = TypeVar("T")
 PyTree = Any
@@ -47,26 +45,40 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+@dataclasses.dataclass(frozen=True)
+class _Seen:
+    content: Any = dataclasses.field(compare=False)
+    fingerprint: Hashable
+    pinned: bool
+
+
 @jax.tree_util.register_pytree_node_class
 class Opaque:
-    """A function or object that JAX cannot look into, as a pytree with no leaves.
+    """A function or object that JAX cannot look into: a pytree of no leaves but a fingerprint."""
 
-    Compiled code is reused while the object is the same and so are the numbers and arrays that
-    it reads. A loop over a global `beta` would otherwise sample the first law again and again.
-    """
-
-    def __init__(self, content: Any) -> None:
-        self.content = content
+    def __init__(self, content: Any, pinned: _Seen | None = None) -> None:
+        self.content, self._pinned = content, pinned
 
     def __call__(self, *args: Any) -> Any:
         return self.content(*args)
 
-    def tree_flatten(self) -> tuple[tuple[()], "_Identity"]:
-        return (), _Identity(self.content, _fingerprint(self.content, set()))
+    def tree_flatten(self) -> tuple[tuple[()], _Seen]:
+        return (), self._pinned or _Seen(self.content, fingerprint(self.content), False)
 
     @classmethod
-    def tree_unflatten(cls, identity: "_Identity", _: Any) -> "Opaque":
-        return cls(identity.content)
+    def tree_unflatten(cls, seen: _Seen, _: Any) -> "Opaque":
+        return cls(seen.content, seen if seen.pinned else None)
+
+
+@pytree
+class _WithCode:
+    """A pytree with code that is no leaf of it: a `Partial`'s function, or a class's methods."""
+
+    content: PyTree
+    code: Opaque
+
+    def __call__(self, *args: Any) -> Any:
+        return self.content(*args)
 
 
 def capture(tree: PyTree) -> PyTree:
@@ -77,75 +89,42 @@ def capture(tree: PyTree) -> PyTree:
             return leaf
         if inspect.ismethod(leaf) and not jax.tree_util.all_leaves([leaf.__self__]):
             # So that `observe=model.energy` takes the model's parameters as inputs.
-            return jax.tree_util.Partial(leaf.__func__, capture(leaf.__self__))
+            return jax.tree_util.Partial(leaf.__func__, jax.tree.map(of, leaf.__self__))
         return Opaque(leaf)
 
-    return jax.tree.map(of, tree)
+    tree = jax.tree.map(of, tree)
+    code = tuple(_code_in(jax.tree.structure(tree)))
+    return _WithCode(tree, Opaque(code)) if code else tree
 
 
 def release(tree: PyTree) -> PyTree:
     """Undo `capture`."""
-
-    def is_opaque(node: Any) -> bool:
-        return isinstance(node, Opaque)
-
-    return jax.tree.map(lambda x: x.content if is_opaque(x) else x, tree, is_leaf=is_opaque)
+    tree = tree.content if isinstance(tree, _WithCode) else tree
+    return jax.tree.map(lambda x: x.content if _is_opaque(x) else x, tree, is_leaf=_is_opaque)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Identity:
-    content: Any = dataclasses.field(compare=False)  # held, so that its id is not reused
-    fingerprint: Hashable
+def pin(tree: PyTree) -> PyTree:
+    """The same captured thing, with its fingerprints taken now and not at each call."""
+
+    def of(x: Any) -> Any:
+        if not _is_opaque(x):
+            return x
+        return Opaque(x.content, _Seen(x.content, fingerprint(x.content), True))
+
+    return jax.tree.map(of, tree, is_leaf=_is_opaque)
 
 
-def _fingerprint(thing: Any, seen: set[int]) -> Hashable:
-    """The identity of a user's function or object, and the values that it reads."""
-    if inspect.ismethod(thing):
-        return _fingerprint(thing.__func__, seen), _fingerprint(thing.__self__, seen)
-    if isinstance(thing, str) or id(thing) in seen:
-        return _value(thing, seen)
-    seen.add(id(thing))
-    own: list[Any]
-    if inspect.isfunction(thing):
-        scope = thing.__globals__ | _closure(thing)
-        read = [scope.get(name) for name in _names_read(thing.__code__)]
-        own = [x for x in read if inspect.isfunction(x) and x.__globals__ is thing.__globals__]
-    elif isinstance(thing, functools.partial):
-        read, own = [*thing.args, *thing.keywords.values()], [thing.func]
-    else:
-        read = list(getattr(thing, "__dict__", {}).values())
-        own = [x for x in (*read, *vars(type(thing)).values()) if inspect.isfunction(x)]
-    values = tuple(_value(x, seen) for x in read)
-    return _Identity(thing, id(thing)), values, tuple(_fingerprint(x, seen) for x in own)
+def _is_opaque(node: Any) -> bool:
+    return isinstance(node, Opaque)
 
 
-def _value(thing: Any, seen: set[int]) -> Hashable:
-    if isinstance(thing, int | float | complex | str | np.generic):
-        return repr(thing)
-    if isinstance(thing, np.ndarray):
-        return thing.shape, thing.dtype, hashlib.blake2b(thing.tobytes()).digest()
-    if isinstance(thing, tuple):
-        return tuple(_value(x, seen) for x in thing)
-    return _Identity(thing, id(thing)) if isinstance(thing, jax.Array) else None
-
-
-def _closure(function: Any) -> dict[str, Any]:
-    found = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            found[name] = cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
-    return found
-
-
-@functools.lru_cache(maxsize=256)
-def _names_read(code: CodeType) -> tuple[str, ...]:
-    """The outer variables that `code` reads and does not write."""
-    steps = list(dis.get_instructions(code))
-    names = {s.argval for s in steps if s.opname == "LOAD_GLOBAL"} | set(code.co_freevars)
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            names.update(_names_read(inner))
-    written = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    return tuple(sorted(names - written))
+def _code_in(structure: Any) -> Iterator[Any]:
+    if (node := structure.node_data()) is None or node[0] is _WithCode:
+        return
+    kind, static = node
+    if not is_library(kind):
+        yield kind
+    if not is_ours(kind):
+        yield from (x for x in jax.tree.leaves(static) if callable(x) and not is_ours(x))
+    for child in structure.children():
+        yield from _code_in(child)

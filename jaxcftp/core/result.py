@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from jaxcftp.core.pytree import is_traced
+
 
 class Result(NamedTuple):
     """Exact samples: NumPy arrays from `sample` and `stream`, JAX arrays from `sample_one`.
@@ -35,6 +37,8 @@ def samples_of(given: Any) -> Any:
     """The samples of a finished `Result`, or else what was given."""
     if not isinstance(given, Result):
         return given
+    if is_traced(given.coalesced):
+        raise TypeError("a traced Result cannot be checked; pass its .samples, and keep .coalesced")
     if not given.coalesced.all():
         raise ValueError("some of these samples did not coalesce; sample from further back")
     return given.samples

@@ -62,9 +62,11 @@ def spot_check(model: Monotone | Exhaustive) -> None:
 
 def find_witness(model: Monotone, key: Array, steps: int) -> Witness | None:
     entries = sum(np.size(x) for x in jax.tree.leaves(model.bottom))
-    lanes = np.arange(np.clip(_SPOT_ENTRIES // max(entries, 1), 2, 64), dtype=np.uint32)
+    lanes = np.arange(np.clip(_SPOT_ENTRIES // max(entries, 1), 4, 64), dtype=np.uint32)
     states, keys, broken = _search(model, key, lanes, np.uint32(steps))
     if not np.any(broken):
+        if all(np.array_equal(x[2:], x[:-2]) for x in map(np.asarray, jax.tree.leaves(states))):
+            _require_purity(model)
         return None
     lane, test = np.argwhere(broken)[0]
     pair = np.concatenate([_ENDS, _PAIRS])[test]
@@ -75,7 +77,7 @@ def find_witness(model: Monotone, key: Array, steps: int) -> Witness | None:
 @jax.jit
 def _search(model: Monotone, key: Array, lanes: Array, steps: Array) -> tuple[PyTree, Array, Array]:
     def ordered(states: PyTree, pairs: np.ndarray) -> Array:
-        return jax.vmap(model.ordered)(_pick(states, pairs[:, 0]), _pick(states, pairs[:, 1]))
+        return jax.vmap(model._ordered)(_pick(states, pairs[:, 0]), _pick(states, pairs[:, 1]))
 
     def move(states: PyTree, key: Array) -> tuple[PyTree, Array]:
         after = model.advance(states, key)
@@ -107,8 +109,11 @@ def _unlisted(model: Exhaustive) -> str:
     entries = sum(np.size(x) for x in jax.tree.leaves(model.states))
     tries = np.arange(np.clip(_SPOT_ENTRIES // 4 // entries, 2, 256), dtype=np.uint32)
     listed, reached = _one_step(model, as_key(0), tries)
-    known = set(rows(listed))
-    for i, row in enumerate(rows(reached)):
+    before, after = rows(listed), rows(reached)
+    if after == after[: len(before)] * len(tries):
+        _require_purity(model)
+    known = set(before)
+    for i, row in enumerate(after):
         if row not in known:
             return f"step reaches {_show(_pick(reached, i))}, which is not in states. List them all"
     return ""
@@ -118,6 +123,16 @@ def _unlisted(model: Exhaustive) -> str:
 def _one_step(model: Exhaustive, key: Array, tries: Array) -> tuple[PyTree, PyTree]:
     reached = jax.vmap(model.advance, (None, 0))(model.initial(), fold(key, tries))
     return model.initial(), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), reached)
+
+
+def _require_purity(model: Monotone | Exhaustive) -> None:
+    """Worth asking when no key made any difference: tracing freezes NumPy's random numbers."""
+    moves = [jax.tree.leaves(model.advance(model.initial(), as_key(0))) for _ in range(24)]
+    if not all(np.array_equal(x, y) for move in moves for x, y in zip(move, moves[0], strict=True)):
+        raise ValueError(
+            "step moves differently each time with the same key, so its past cannot be replayed; "
+            "draw its random numbers from the key, with jax.random"
+        )
 
 
 def _pick(states: PyTree, rows: Any) -> PyTree:

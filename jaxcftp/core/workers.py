@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcftp.core.program import family
-from jaxcftp.core.pytree import PyTree
+from jaxcftp.core.program import Program, family
+from jaxcftp.core.pytree import PyTree, pin
 from jaxcftp.core.xla import config
 
 _LEG_SECONDS = 0.1
@@ -42,7 +42,8 @@ class Workers:
         self.count = len(devices)
         if devices[0].platform == "cpu":
             self.count = max(self.count, _cores())
-        self._arguments = {device: jax.device_put(arguments, device) for device in devices}
+        pinned = pin(arguments)
+        self._arguments = {device: jax.device_put(pinned, device) for device in devices}
         self.family = family(self._arguments[devices[0]])
         self._x64 = config.jax_enable_x64
         self._local, turns = threading.local(), itertools.cycle(devices)
@@ -55,9 +56,9 @@ class Workers:
         self.deepest, self.any_met = 0, False
 
     def prepare(self, lanes: int) -> PyTree:
-        """Trace the programs for this width, and return the type of a tile's values."""
-        programs = [self.family.program(x, lanes, d) for d, x in self._arguments.items()]
-        return programs[0].values
+        """Trace the programs for the full width, and return the type of a tile's values."""
+        self._full = lanes
+        return self._programs(lanes)[0].values
 
     def run(
         self,
@@ -68,8 +69,9 @@ class Workers:
         tick: Callable[[], None],
     ) -> list[Any]:
         """`keep(i, outcome)` for each tile of indices. `tick` runs on this thread meanwhile."""
-        self.prepare(lanes)
-        programs = [self.family.programs[lanes, device] for device in self.devices]
+        if lanes != self._full and self._outdated():
+            lanes = self._full
+        programs = self._programs(lanes)
         jobs = [self._pool.submit(p.compile, i) for p in programs for i in p.uncompiled()]
 
         def work(i: int) -> Any:
@@ -96,6 +98,14 @@ class Workers:
         self._closed = True
         self._pool.shutdown(wait, cancel_futures=True)
 
+    def _programs(self, lanes: int) -> list[Program]:
+        return [self.family.program(x, lanes, d) for d, x in self._arguments.items()]
+
+    def _outdated(self) -> bool:
+        """Whether the user's code would now trace to another law, as it may during a `stream`."""
+        pinned = self._arguments[self.devices[0]]
+        return bool(jax.tree.structure(pin(pinned)) != jax.tree.structure(pinned))  # type: ignore
+
     def _run_tile(self, indices: np.ndarray, lanes: int, orders: Orders) -> Outcome:
         device, used = self._local.device, len(indices)
         program = self.family.programs[lanes, device]
@@ -118,8 +128,6 @@ class Workers:
             steps, met = steps + taken, int(np.count_nonzero(met_after))
             self.deepest, self.any_met = max(self.deepest, steps), self.any_met or bool(met)
         arrived = steps == orders.horizon or (kernel.backward and met == lanes)
-        if not (arrived or kernel.fault):
-            return Outcome(steps, met_after[:used])
         found = jax.tree.map(lambda x: x[:used], program.finish(kernel, observe, tile))
         outcome = Outcome(steps, met_after[:used], *found)
         return outcome if arrived else outcome._replace(values=None, met=None)

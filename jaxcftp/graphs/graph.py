@@ -43,10 +43,15 @@ class Graph:
         if ends.size == 0:
             ends = np.zeros((0, 2), int)
         if ends.ndim != 2 or ends.shape[1] != 2 or ends.dtype.kind not in "iu":
-            raise ValueError(f"edges must be pairs of ints, not {ends.dtype}{list(ends.shape)}")
+            raise ValueError(
+                f"edges must be pairs of ints, not {ends.dtype}{list(ends.shape)}; give names as "
+                "labels= and weights as weights=, or use a NetworkX graph"
+            )
         if num_vertices is None:
             num_vertices = len(labels) if labels is not None else int(ends.max(initial=-1)) + 1
-        count = _require_size(operator.index(num_vertices))
+        if not isinstance(num_vertices, int | np.integer):
+            raise TypeError(f"num_vertices is {num_vertices!r:.40}; give an int, or use weights=")
+        count = _require_size(int(num_vertices))
         if ends.size and not 0 <= ends.min() <= ends.max() < count:
             bad = ends.min() if ends.min() < 0 else ends.max()
             raise ValueError(f"an edge ends at vertex {bad}, but vertices are 0 to {count - 1}")
@@ -142,6 +147,10 @@ def grid(shape: int | Sequence[int], periodic: bool | Sequence[bool] = False) ->
         raise TypeError(f"a grid's shape must be ints, like (32, 32), not {shape!r}") from None
     if not sides or min(sides) < 1:
         raise ValueError(f"every side of a grid must be at least 1, not {shape!r}")
+    if np.asarray(periodic).dtype != bool:
+        raise TypeError(
+            f"periodic must be True or False, not {periodic!r}; sides go together, as grid((8, 8))"
+        )
     if np.shape(periodic) not in ((), (len(sides),)):
         raise ValueError(f"periodic must be one bool, or one for each of the {len(sides)} axes")
     _require_size(math.prod(sides))

@@ -15,7 +15,6 @@ from scipy import sparse
 import jaxcftp
 from jaxcftp.core.couplings import Exhaustive, Monotone
 from jaxcftp.core.kernel import Tuned
-from jaxcftp.core.pytree import Opaque
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.chains.model import FiniteChain
 
@@ -67,7 +66,7 @@ def _describe(value: Any) -> Any:
     if sparse.issparse(value):
         value = value.sorted_indices()
         return _describe(np.concatenate([value.indptr, value.indices, value.data.round(12)]))
-    if isinstance(value, Opaque) or callable(value):
+    if callable(value):
         return "function"
     if isinstance(value, range | list | tuple) and all(np.isscalar(x) for x in value):
         return (

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from jaxcftp.core.arguments import log_value
-from jaxcftp.core.result import samples_of
+from jaxcftp.mcmc.forward import as_rows
 
 
 class Estimate(NamedTuple):
@@ -22,16 +22,16 @@ class Estimate(NamedTuple):
 def integrate(
     f: Callable[[Any], Any],
     draws: Any,
-    log_density: Callable[[Any], Any] | None = None,
+    log_proposal: Callable[[Any], Any] | None = None,
     *,
     chains: bool = False,
 ) -> Estimate:
     """∫ f by importance sampling: the mean of f(x) / p(x) over draws x from p.
 
     Args:
-        f: A JAX function of one point, which returns one number.
+        f: A JAX function of one point, which returns one number. It is float32 unless x64 is on.
         draws: Independent points, one per row, or a `Result`.
-        log_density: log p, which must be **normalised**. Without it, this is the mean of f.
+        log_proposal: log p, which must be **normalised**. Without it, this is the mean of f.
         chains: Whether `draws` are paths [chains, steps, ...] from `run`. The error then allows
             for their autocorrelation, by Geyer's initial positive sequence.
 
@@ -47,10 +47,10 @@ def integrate(
     """
 
     def both(x: Any) -> tuple[Any, Any]:
-        log_p = 0.0 if log_density is None else log_density(x)
-        return log_value("f", f(x)), log_value("log_density", log_p)
+        log_p = 0.0 if log_proposal is None else log_proposal(x)
+        return log_value("f", f(x)), log_value("log_proposal", log_p)
 
-    draws = samples_of(draws)
+    draws = as_rows(draws)
     if min(map(np.ndim, jax.tree.leaves(draws)), default=0) < 1 + chains:
         raise ValueError(f"draws must be an array of {'[chains, steps]' if chains else 'points'}")
     each = jax.vmap(jax.vmap(both)) if chains else jax.vmap(both)

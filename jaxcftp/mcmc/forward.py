@@ -15,7 +15,7 @@ from jaxcftp.core.couplings import Step
 from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.program import size_in_bytes
-from jaxcftp.core.pytree import PyTree
+from jaxcftp.core.pytree import PyTree, pin
 from jaxcftp.core.result import samples_of
 
 # `sample` may use fold_in(fold_in(key, i), t) for every i and t, so no index is free for us.
@@ -46,15 +46,15 @@ def run(
         thin: Keep every `thin`-th state. `thin=steps` keeps just the last.
         observe: A function of one state, kept in its place.
     """
-    states = jax.tree.map(jnp.asarray, samples_of(states), is_leaf=_is_list_of_numbers)
+    states = as_rows(states)
     counts = {x.shape[:1] for x in jax.tree.leaves(states)}
     if len(counts) != 1 or () in counts:
         raise ValueError("states must have a row for each chain; for one chain, pass x[None]")
     thin = whole("thin", thin, 1)
     if whole("steps", steps, 1) % thin:
         raise ValueError(f"steps ({steps}) must be a multiple of thin ({thin})")
-    step = as_function("step", step)
-    observe = None if observe is None else as_function("observe", observe)
+    step = pin(as_function("step", step))
+    observe = None if observe is None else pin(as_function("observe", observe))
     key, (chains,) = as_key(key), counts.pop()
     key = jax.random.wrap_key_data(
         jax.random.key_data(key) ^ _OTHER_KEY, impl=jax.random.key_impl(key)
@@ -72,6 +72,11 @@ def run(
         pace = (time.perf_counter() - began) / (stop - done)
         done, stride = stop, int(np.clip(_LEG_SECONDS / pace, 1, 16 * stride))
     return paths
+
+
+def as_rows(states: Any) -> PyTree:
+    """Arrays, from a `Result`, lists of numbers or a pytree of arrays."""
+    return jax.tree.map(jnp.asarray, samples_of(states), is_leaf=_is_list_of_numbers)
 
 
 @functools.partial(jax.jit, static_argnames="room")

@@ -1,6 +1,6 @@
 """The transition matrices of the steps, on finite spaces, ready for `FiniteChain`.
 
-`log_weights` is an array of unnormalised log probabilities with an axis for each coordinate. A
+`log_target` is an array of unnormalised log probabilities with an axis for each coordinate. A
 state's number is its place in the flattened array. Matrices are SciPy sparse arrays.
 """
 
@@ -21,7 +21,7 @@ _MOST_ENTRIES = 2**27
 
 
 def metropolis_hastings_matrix(
-    log_weights: ArrayLike, proposal: Any, *, acceptance: str = "metropolis"
+    log_target: ArrayLike, proposal: Any, *, acceptance: str = "metropolis"
 ) -> sparse.csr_array:
     """The matrix of `metropolis_hastings`.
 
@@ -35,7 +35,7 @@ def metropolis_hastings_matrix(
                [1. , 0. ]])
     """
     require_choice("acceptance", acceptance, ACCEPTANCES)
-    logs, (q, _) = _checked(log_weights).ravel(), square_matrix(proposal, "proposal")
+    logs, (q, _) = _checked(log_target).ravel(), square_matrix(proposal, "proposal")
     if q.shape[0] != len(logs):
         raise ValueError(f"proposal has {q.shape[0]} rows, but there are {len(logs)} states")
     if not (q.data >= 0).all() or not (q.sum(1) <= 1 + 1e-6).all():
@@ -53,10 +53,10 @@ def metropolis_hastings_matrix(
 
 
 def random_walk_matrix(
-    log_weights: ArrayLike, width: Any = 1, *, acceptance: str = "metropolis"
+    log_target: ArrayLike, width: Any = 1, *, acceptance: str = "metropolis"
 ) -> sparse.csr_array:
-    """The matrix of `random_walk` on the indices of `log_weights`; moves off it are rejected."""
-    logs = _checked(log_weights)
+    """The matrix of `random_walk` on the indices of `log_target`; moves off it are rejected."""
+    logs = _checked(log_target)
     if (
         np.shape(width) not in ((), (logs.ndim,))
         or np.any(np.mod(width, 1) != 0)
@@ -75,14 +75,14 @@ def random_walk_matrix(
 
 
 def gibbs_matrix(
-    log_weights: ArrayLike,
+    log_target: ArrayLike,
     blocks: Sequence[int | Sequence[int]] | None = None,
     *,
     scan: str = "random",
     weights: ArrayLike | None = None,
 ) -> sparse.csr_array:
     """The matrix of `gibbs`. A block is an axis or a list of them; by default, each axis."""
-    logs = _checked(log_weights)
+    logs = _checked(log_target)
     axes = [np.atleast_1d(x).tolist() for x in (range(logs.ndim) if blocks is None else blocks)]
     chances = selection(len(axes), scan, weights)
     if set(itertools.chain(*axes)) != set(range(logs.ndim)):
@@ -107,10 +107,10 @@ def _redraw(logs: np.ndarray, axes: list[int]) -> sparse.csr_array:
     return sparse.csr_array((data[kept], (x[kept], y[kept])), shape=(logs.size, logs.size))
 
 
-def _checked(log_weights: ArrayLike) -> np.ndarray:
-    logs = np.atleast_1d(np.asarray(log_weights, float))
+def _checked(log_target: ArrayLike) -> np.ndarray:
+    logs = np.atleast_1d(np.asarray(log_target, float))
     if not (logs < np.inf).all() or not np.isfinite(logs).any():
-        raise ValueError("log_weights must be finite or -inf, and not all -inf")
+        raise ValueError("log_target must be finite or -inf, and not all -inf")
     return logs
 
 

@@ -25,7 +25,7 @@ _MOST_CHOICES = 2**16
 
 
 def metropolis_hastings(
-    log_density: LogDensity,
+    log_target: LogDensity,
     propose: Step,
     log_proposal: Callable[[Any, Any], Any] | None = None,
     *,
@@ -33,10 +33,10 @@ def metropolis_hastings(
 ) -> Step:
     """Propose y from x, and accept it according to r = p(y) q(x | y) / (p(x) q(y | x)).
 
-    From a state of density 0 every proposal is accepted, so that the chain can find the rest.
+    From a state of density 0 or NaN every proposal is accepted, so the chain can find the rest.
 
     Args:
-        log_density: log p up to a constant, of one state. It may be -inf.
+        log_target: log p up to a constant, of one state. It may be -inf.
         propose: `propose(x, key)` draws y.
         log_proposal: `log_proposal(y, x)` is log q(y | x). Leave it out only if q is symmetric.
         acceptance: "metropolis" accepts with probability min(1, r), "barker" with r / (1 + r).
@@ -46,14 +46,14 @@ def metropolis_hastings(
     require_choice("acceptance", acceptance, ACCEPTANCES)
     return Partial(
         _hastings,
-        as_function("log_density", log_density),
+        as_function("log_target", log_target),
         as_function("propose", propose),
         None if log_proposal is None else as_function("log_proposal", log_proposal),
         acceptance == "barker",
     )
 
 
-def random_walk(log_density: LogDensity, width: Any = 1, *, acceptance: str = "metropolis") -> Step:
+def random_walk(log_target: LogDensity, width: Any = 1, *, acceptance: str = "metropolis") -> Step:
     """Metropolis with a symmetric move of every coordinate at once.
 
     A real coordinate moves by a normal number of standard deviation `width`; an integer one by a
@@ -68,10 +68,10 @@ def random_walk(log_density: LogDensity, width: Any = 1, *, acceptance: str = "m
     """
     if not is_traced(width) and not np.all(np.isfinite(width) & (np.asarray(width) > 0)):
         raise ValueError(f"width must be positive and finite, not {width}")
-    # A fractional width would round to no move at all, so integer states need to know of one.
-    move = _real_move if not is_traced(width) and np.any(np.mod(width, 1)) else _move
+    # A real width with integer states is most likely a start of 0 that was meant as 0.0.
+    move = _real_move if jnp.issubdtype(jnp.asarray(width).dtype, jnp.floating) else _move
     propose = Partial(move, jnp.asarray(width, float))
-    return metropolis_hastings(log_density, propose, acceptance=acceptance)
+    return metropolis_hastings(log_target, propose, acceptance=acceptance)
 
 
 def gibbs(
@@ -88,9 +88,9 @@ def gibbs(
     Example:
         >>> import jax.numpy as jnp
         >>> from jaxcftp import mcmc
-        >>> def log_density(x):
+        >>> def log_target(x):
         ...     return 0.5 * x[0] * x[1] - x[1] * x[2]
-        >>> step = mcmc.gibbs([mcmc.conditional(log_density, b, (-1, 1)) for b in ([0, 1], 2)])
+        >>> step = mcmc.gibbs([mcmc.conditional(log_target, b, (-1, 1)) for b in ([0, 1], 2)])
         >>> mcmc.run(step, jnp.ones((10, 3), int), 0, 100).shape
         (10, 100, 3)
 
@@ -106,7 +106,7 @@ def gibbs(
         return Partial(_random_scan, parts, np.log(np.cumsum(chances)[:-1]).astype(np.float32))
 
 
-def conditional(log_density: LogDensity, block: int | Sequence[int], values: ArrayLike) -> Step:
+def conditional(log_target: LogDensity, block: int | Sequence[int], values: ArrayLike) -> Step:
     """A step that redraws the entries `block` of an array state together, by trying all `values`.
 
     `block` indexes the flattened state. If no choice has positive density, all are equally likely.
@@ -121,7 +121,7 @@ def conditional(log_density: LogDensity, block: int | Sequence[int], values: Arr
         )
     choices = np.array(list(itertools.product(options, repeat=len(sites))))
     extent = int(sites.max()), choices.min().item(), choices.max().item()
-    return _Conditional(as_function("log_density", log_density), sites, choices, extent)
+    return _Conditional(as_function("log_target", log_target), sites, choices, extent)
 
 
 def selection(count: int, scan: str, weights: ArrayLike | None) -> np.ndarray:
@@ -138,17 +138,17 @@ def selection(count: int, scan: str, weights: ArrayLike | None) -> np.ndarray:
 
 
 def _hastings(
-    log_density: Any, propose: Any, log_proposal: Any, barker: Any, x: PyTree, key: Array
+    log_target: Any, propose: Any, log_proposal: Any, barker: Any, x: PyTree, key: Array
 ) -> PyTree:
     for_move, for_coin = jax.random.split(key)
     y = propose(x, for_move)
     require_same_type("propose", "state", x, y)
-    here = log_value("log_density", log_density(x))
-    ratio = log_value("log_density", log_density(y)) - here
+    here = log_value("log_target", log_target(x))
+    ratio = log_value("log_target", log_target(y)) - here
     if log_proposal is not None:
         ratio += log_value("log_proposal", log_proposal(x, y) - log_proposal(y, x))
     ratio = jnp.where(barker, jax.nn.log_sigmoid(ratio), ratio)
-    accept = (log_uniform(for_coin) < ratio) | (here == -np.inf)
+    accept = (log_uniform(for_coin) < ratio) | ~(here > -np.inf)
     return jax.tree.map(lambda new, old: jnp.where(accept, new, old), y, x)
 
 
@@ -169,7 +169,7 @@ def _move(width: Array, state: PyTree, key: Array) -> PyTree:
 
 def _real_move(width: Array, state: PyTree, key: Array) -> PyTree:
     if not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(state)):
-        raise TypeError("the state has integers but width is a fraction; start from floats")
+        raise TypeError("the state has integers but width is a float; start from floats")
     return _move(width, state, key)
 
 
@@ -187,7 +187,7 @@ def _random_scan(parts: list[Step], log_cuts: Array, state: PyTree, key: Array) 
 
 @pytree
 class _Conditional:
-    log_density: Any
+    log_target: Any
     sites: Any
     choices: Any
     extent: tuple[Any, ...] = dataclasses.field(metadata=STATIC)  # last site; least, most value
@@ -203,7 +203,7 @@ class _Conditional:
         def having(choice: Array) -> Array:
             return x.ravel().at[self.sites].set(choice.astype(x.dtype)).reshape(x.shape)
 
-        logs = jax.vmap(lambda c: log_value("log_density", self.log_density(having(c))))(choices)
+        logs = jax.vmap(lambda c: log_value("log_target", self.log_target(having(c))))(choices)
         logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
         logs = jnp.where((logs == -np.inf).all(), 0, logs)
         return having(choices[jax.random.categorical(key, logs, mode="high")])

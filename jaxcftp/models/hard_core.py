@@ -50,4 +50,5 @@ class HardCore(Tuned):
         kernel = weighted.heat_bath(
             free, tables, np.zeros(graph.shape, bool), np.array([False, True])
         )
-        assign(self, graph=graph, fugacity=fugacity, _kernel=kernel)
+        valid = (fugacity >= 0) & (fugacity < np.inf)
+        assign(self, graph=graph, fugacity=fugacity, _kernel=kernel.requiring(valid))

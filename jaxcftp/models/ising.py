@@ -80,8 +80,13 @@ class Ising(Tuned):
         )
         if self.method == "auto":
             assign(self, method=self._quickest())
-        clusters = self.method == "random_cluster"
-        assign(self, _kernel=self._ferromagnet(graph).kernel() if clusters else self._spin_kernel())
+        if self.method == "random_cluster":
+            assign(self, _kernel=self._ferromagnet(graph).kernel())
+        else:
+            numbers = self.beta, self.field, self.weights
+            xp = parameters.namespace(*numbers)
+            finite = xp.stack([xp.isfinite(x).all() for x in numbers])
+            assign(self, _kernel=self._spin_kernel().requiring(finite))
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i) as float32, of one state or of a batch."""

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcftp.core.result import samples_of
 from jaxcftp.graphs.graph import Graph
 
 
 def flat_states(x: ArrayLike, graph: Graph) -> Array:
     """States as int32[..., vertices]."""
-    x, dims = jnp.asarray(x), len(graph.shape)
+    x, dims = jnp.asarray(samples_of(x)), len(graph.shape)
     if x.shape[-dims:] != graph.shape:
         raise ValueError(f"states of this model have shape {graph.shape}, but got {x.shape}")
     return x.reshape(*x.shape[:-dims], graph.num_vertices).astype(jnp.int32)

@@ -27,7 +27,8 @@ def real(name: str, value: Any, *, allow_nan: bool = False) -> Any:
     try:
         if value is None or isinstance(value, str) or np.iscomplexobj(value):
             raise TypeError
-        array = np.array(value, float)
+        masked = isinstance(value, np.ma.MaskedArray)
+        array = np.array(value.astype(float).filled(np.nan) if masked else value, float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be real numbers, not {value!r:.60}") from None
     if (bad := np.isinf(array) if allow_nan else ~np.isfinite(array)).any():
@@ -68,7 +69,9 @@ def per_vertex(name: str, value: Any, graph: Graph, default: float | None) -> An
     `default` is for vertices that a mapping leaves out; None if it may leave out none.
     """
     if hasattr(value, "to_dict") and value.ndim == 1:
-        numbered = list(value.index) == list(range(graph.num_vertices))
+        if value.index.has_duplicates:
+            raise ValueError(f"{name} names {value.index[value.index.duplicated()][0]!r} twice")
+        numbered = list(value.index) == list(range(len(value)))
         if not numbered or set(value.index) == set(graph.labels):
             value = value.to_dict()
     if isinstance(value, Mapping):

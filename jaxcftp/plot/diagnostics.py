@@ -22,14 +22,14 @@ _MOST_BARS = 40
 
 
 def law(
-    samples: Any, exact: Any, *, labels: Sequence[Hashable] | None = None, ax: Axes | None = None
+    samples: Any, law: Any, *, labels: Sequence[Hashable] | None = None, ax: Axes | None = None
 ) -> Axes:
     """Frequencies, with two standard errors, over an exact law: its 40 likeliest states at most.
 
-    `samples` and `exact` are as for `checks.goodness_of_fit`. `labels` name the law's states.
+    `samples` and `law` are as for `checks.goodness_of_fit`. `labels` name the law's states.
     """
-    (states, chance), counts, n = tally(samples, exact)
-    names = getattr(exact, "labels", None) if labels is None else labels
+    (states, chance), counts, n = tally(samples, law)
+    names = getattr(law, "labels", None) if labels is None else labels
     if names is not None and len(names) != len(chance):
         raise ValueError(f"there are {len(names)} labels, but the law has {len(chance)} states")
     shown = np.sort(np.argsort(-chance, kind="stable")[:_MOST_BARS])

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -18,8 +19,9 @@ def trials(test, count=1000):
         lambda rng: checks.goodness_of_fit(rng.choice(60, 500, p=LAW), LAW),
         lambda rng: checks.two_sample(*(rng.choice(60, (n, 2), p=LAW) for n in (300, 900))),
         lambda rng: checks.two_sample(rng.normal(size=900), rng.normal(size=300)),
+        lambda rng: checks.two_sample(*(rng.poisson(400, n) for n in (900, 600))),
     ],
-    ids=["law", "states", "numbers"],
+    ids=["law", "states", "numbers", "counts"],
 )
 def test_false_alarms_come_at_the_stated_rate_and_noise_is_as_stated(test):
     fits = trials(test)
@@ -34,6 +36,26 @@ def test_a_slightly_wrong_sampler_fails():
     for fit in (checks.goodness_of_fit(theirs, LAW), checks.two_sample(theirs, ours)):
         assert fit.p_value < 1e-6 and fit.total_variation > 2 * fit.noise
     assert checks.two_sample(*rng.normal([[0], [0.03]], size=(2, 200_000))).p_value < 1e-6
+
+
+@pytest.mark.parametrize("kind", [int, float])
+def test_both_a_shift_and_a_gap_show_in_a_wide_statistic(kind):
+    rng = np.random.default_rng(0)
+    ours, shifted = rng.normal([[0], [300]], 2000, (2, 5000)).round().astype(kind)
+    assert checks.two_sample(shifted, ours).p_value < 1e-6
+    ours, theirs = rng.integers(200, size=(2, 5000)).astype(kind)
+    assert checks.two_sample(np.where(theirs % 10 == 3, theirs + 1, theirs), ours).p_value < 1e-6
+
+
+def test_two_roundings_of_one_value_are_one_state():
+    ours, theirs = np.random.default_rng(0).binomial(200, 0.5, (2, 5000))
+    rounded = (theirs.astype("f4") * np.float32(0.01)).astype(float)
+    assert checks.two_sample(rounded, ours / 100).p_value == checks.two_sample(theirs, ours).p_value
+    assert checks.goodness_of_fit(np.float32([0.2, 0.1] * 50), {0.1: 0.5, 0.2: 0.5}).p_value == 1
+
+
+def test_a_series_is_matched_by_its_index():
+    assert checks.goodness_of_fit([0, 1, 1, 1] * 50, pd.Series([0.75, 0.25], [1, 0])).p_value == 1
 
 
 @pytest.mark.parametrize("stray", [2, 7, 0.5])

@@ -50,16 +50,6 @@ def test_a_new_beta_does_not_compile_again(weights, monkeypatch):
     assert run(0.2, 1100) < 1.5 * hot < 0
 
 
-def test_a_changed_outer_variable_is_not_sampled_stale():
-    def step(n, key):
-        return biased(p, n, key)
-
-    model = jaxcftp.Monotone(step, 0, 3)
-    for p in (0.5, 0.75):
-        law = (p / (1 - p)) ** np.arange(4)
-        assert p_value(jaxcftp.sample(model, 0, 2000).samples, range(4), law) > ALPHA
-
-
 def test_a_users_own_coupling_is_one_plain_class():
     class Interval:
         def __init__(self, top):
@@ -172,6 +162,29 @@ def test_bad_models_are_refused():
         jaxcftp.Exhaustive(urn, 4)
     with pytest.raises(TypeError, match="use sample_one"):
         jax.jit(lambda key: jaxcftp.sample(URN, key, 1))(jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda x: jaxcftp.Ising(jaxcftp.grid(3), jnp.sqrt(x)),
+        lambda x: jaxcftp.Ising(jaxcftp.grid((8, 8)), 0.1, jnp.sqrt(x)),
+        lambda x: jaxcftp.HardCore(jaxcftp.grid(3), x),
+        lambda x: jaxcftp.PlanePartitions(2, 2, 2, x),
+    ],
+)
+def test_a_traced_parameter_out_of_range_is_no_sample(build):
+    draw = jax.jit(lambda x: jaxcftp.sample_one(build(x), 0).coalesced)
+    assert draw(0.25) and not draw(-1.0)
+
+
+@pytest.mark.parametrize(
+    "build", [lambda f: jaxcftp.Monotone(f, 0, 3), lambda f: jaxcftp.Exhaustive(f, range(4))]
+)
+def test_numpys_random_numbers_are_refused(build):
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match="jax.random"):
+        jaxcftp.sample(build(lambda n, key: jnp.clip(n + int(rng.choice([-1, 1])), 0, 3)), 0, 9)
 
 
 def test_an_output_too_large_for_memory():

@@ -64,6 +64,8 @@ def test_loops_are_ignored_with_a_warning():
         (lambda: as_graph(pd.DataFrame(W, list("abc"), list("abd"))), "different labels"),
         (lambda: jaxcftp.Graph([(0, 1), (1, 0)]), "both directions"),
         (lambda: jaxcftp.Graph([(0, 5)], 3), "vertex 5"),
+        (lambda: jaxcftp.Graph([(0, 1)], [0.5]), "weights="),
+        (lambda: jaxcftp.grid(8, 8), "sides go together"),
         (lambda: jaxcftp.grid((4, 0)), "at least 1"),
         (lambda: jaxcftp.grid((4.5, 2)), "ints"),
         (lambda: jaxcftp.grid((10**6, 10**6)), "vertices"),

@@ -19,7 +19,7 @@ STATES = np.argwhere(np.ones(LOGS.shape))
 Q = np.random.default_rng(1).dirichlet(np.ones(27), 27)
 
 
-def log_density(x):
+def log_target(x):
     return jnp.where(((x >= 0) & (x < 3)).all(), jnp.asarray(LOGS)[tuple(x)], -np.inf)
 
 
@@ -30,7 +30,7 @@ def number(x):
 def hastings(**options):
     log_q = jnp.log(Q)
     step = mcmc.metropolis_hastings(
-        log_density,
+        log_target,
         lambda x, key: jnp.asarray(STATES)[jax.random.categorical(key, log_q[number(x)])],
         lambda y, x: log_q[number(x), number(y)],
         **options,
@@ -39,7 +39,7 @@ def hastings(**options):
 
 
 def gibbs(blocks, **options):
-    step = mcmc.gibbs([mcmc.conditional(log_density, b, range(3)) for b in blocks], **options)
+    step = mcmc.gibbs([mcmc.conditional(log_target, b, range(3)) for b in blocks], **options)
     return step, mcmc.gibbs_matrix(LOGS, blocks, **options)
 
 
@@ -47,7 +47,7 @@ PAIRS = {
     "hastings": hastings,
     "barker": lambda: hastings(acceptance="barker"),
     "walk": lambda: (
-        mcmc.random_walk(log_density, [1, 2, 1]),
+        mcmc.random_walk(log_target, [1, 2, 1]),
         mcmc.random_walk_matrix(LOGS, [1, 2, 1]),
     ),
     "random scan": lambda: gibbs([0, 1, 2], weights=[1, 2, 5]),
@@ -87,6 +87,11 @@ def test_a_continuous_walk_finds_its_support_and_keeps_the_law():
     assert stats.kstest(last, "expon").pvalue > ALPHA > stats.kstest(1.08 * last, "expon").pvalue
 
 
+def test_a_start_of_nan_density_is_left():
+    last = mcmc.run(mcmc.random_walk(lambda x: jnp.log(x) - x, 0.5), [-0.1] * 99, 0, 99, thin=99)
+    assert (last > 0).mean() > 0.5
+
+
 def test_the_runner_does_not_reuse_the_keys_that_made_its_starts():
     def step(x, key):
         return jax.random.bits(key, (), jnp.uint32)
@@ -118,10 +123,10 @@ def test_standard_errors_allow_for_autocorrelation():
 @pytest.mark.parametrize(
     "call, message",
     [
-        (lambda: mcmc.random_walk(log_density, 0), "positive"),
-        (lambda: mcmc.random_walk(log_density, acceptance="glauber"), "metropolis, barker"),
-        (lambda: mcmc.run(mcmc.random_walk(log_density, 0.5), STATES, 0, 1), "start from floats"),
-        (lambda: mcmc.run(mcmc.conditional(log_density, 3, [0]), STATES, 0, 1), "only 3"),
+        (lambda: mcmc.random_walk(log_target, 0), "positive"),
+        (lambda: mcmc.random_walk(log_target, acceptance="glauber"), "metropolis, barker"),
+        (lambda: mcmc.run(mcmc.random_walk(log_target, 2.0), STATES, 0, 1), "start from floats"),
+        (lambda: mcmc.run(mcmc.conditional(log_target, 3, [0]), STATES, 0, 1), "only 3"),
         (lambda: mcmc.conditional(jnp.sum, 0, [0, 200])(np.zeros(1, "i1"), None), "do not fit"),
         (lambda: mcmc.run(lambda x, key: x, 0.0, 0, 1), "a row for each chain"),
         (lambda: mcmc.run(lambda x, key: x, [0.0], 0, 5, thin=2), "multiple"),

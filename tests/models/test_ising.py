@@ -3,6 +3,7 @@ import dataclasses
 import jax
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -165,3 +166,12 @@ def test_the_supreme_court(data):
         for z in (draw(jaxcftp.Ising(weights, field=field), 10_000), votes)
     )
     assert (abs(x.mean(0) - y.mean(0)) < 5 * stats.sem(x)).all()
+
+
+def test_a_series_is_never_padded_and_a_mask_frees_a_vertex():
+    graph = jaxcftp.grid(3)
+    for field, message in ((pd.Series([1, 2]), "shape"), (pd.Series([1, 2], [1, 1]), "twice")):
+        with pytest.raises(ValueError, match=message):
+            jaxcftp.Ising(graph, field=field)
+    model = jaxcftp.Ising(graph, clamp=np.ma.array([1, 1, -1], mask=[0, 1, 0]))
+    np.testing.assert_array_equal(model.clamp, [1, np.nan, -1])

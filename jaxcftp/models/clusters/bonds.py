@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.keys import random_words
-from jaxcftp.core.pytree import STATIC, is_traced, pytree
+from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.sweep_plan import LEAF, Plan
 from jaxcftp.models.clusters.labels import cluster_labels
@@ -56,7 +56,6 @@ class Bonds(Kernel):
     certain: Any  # [leaves]: the verdicts that hold whatever the word
     present: Any  # [leaves]: the bits that are edges
     place: Any  # of each edge in the sweep
-    invalid: Any  # whether traced parameters were out of range; None if none were traced
     colouring: Colouring | None
     fault: ClassVar[str] = "the parameters do not fit the random-cluster method"
 
@@ -85,9 +84,6 @@ class Bonds(Kernel):
     def met(self, bounds: Pair) -> Array:
         lower, upper = jnp.split(bounds[1], 2, axis=1)
         return (lower == upper).all(axis=0)
-
-    def faulty(self, bounds: Pair) -> Array:
-        return jnp.full(bounds[1].shape[1] // 2, self.invalid is not None and self.invalid)
 
     def finish(self, bounds: Pair, keys: Array) -> Array:
         return self._value(jnp.split(bounds[1], 2, axis=1)[0], keys)
@@ -124,7 +120,7 @@ def bonds(plan: Plan, p: Any, closed: Any, q: Any, colouring: Colouring | None =
     """`p` and `closed`, which is 1 - p, are one number or one for each edge of the plan."""
     xp, real = namespace(p, closed, q), plan.edge >= 0
     count = int(real.sum())
-    invalid = ~(xp.all((p >= 0) & (closed >= 0)) & (q >= 1)) if is_traced(p, closed, q) else None
+    valid = (p >= 0) & (closed >= 0) & (q >= 1)
     p, closed = (
         xp.append(xp.broadcast_to(x, count), pad)[plan.edge] for x, pad in ((p, 0), (closed, 1))
     )
@@ -139,6 +135,5 @@ def bonds(plan: Plan, p: Any, closed: Any, q: Any, colouring: Colouring | None =
         (certain * bits).sum((0, 2), dtype=np.uint32),
         (real * bits[0]).sum(1).astype(BITS),
         place,
-        invalid,
         colouring,
-    )
+    ).requiring(valid)

@@ -39,7 +39,9 @@ class HeightModel(Tuned):
     _advice = "A large tiling needs a number of steps that grows as the square of its side."
 
     def _build(self, surface: Surface, q: Any = 1) -> None:
-        assign(self, _surface=surface, _kernel=_kernel(surface, q))
+        assign(
+            self, _surface=surface, _kernel=_kernel(surface, q).requiring((q >= 0) & (q < np.inf))
+        )
 
 
 @pytree
