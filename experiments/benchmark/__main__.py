@@ -11,6 +11,7 @@ GROUPS = {
     "ising": ising.run,
     "chains": chains.run,
     "clusters": clusters.run,
+    "separators": clusters.separators,
     "auto": clusters.auto,
     "heights": heights.run,
 }

@@ -3,8 +3,10 @@
 import time
 from functools import partial
 
+import networkx as nx
+
 import jaxcftp
-from experiments.benchmark.timing import Bench, in_new_process, row, warm
+from experiments.benchmark.timing import Bench, in_new_process, per_update, row, warm
 from experiments.kaufman import CRITICAL_BETA
 
 P = 2 - 2**0.5
@@ -45,6 +47,25 @@ def run(bench: Bench) -> None:
     row("512x512, 1 sample, by the command", f"{theirs / ours:.1f}x", "at least 0.5x", detail)
     first, second, _ = in_new_process(_FIRST_CALL)
     row("planning and compiling 64x64", f"{first - second:.1f} s", "under 10 s")
+
+
+def separators(bench: Bench) -> None:
+    graphs = {
+        "128x128 grid": jaxcftp.grid((128, 128)),
+        "the same, from NetworkX": nx.grid_2d_graph(128, 128),
+        "512x512 grid": jaxcftp.grid((512, 512)),
+        "random tree, 4,000 vertices": nx.random_labeled_tree(4000, seed=0),
+        "complete graph, 60 vertices": nx.complete_graph(60),
+        "16x16x16 grid": jaxcftp.grid((16, 16, 16)),
+        "random 3-regular, 4,000 vertices": nx.random_regular_graph(3, 4000, seed=0),
+        "random 3-regular, 16,000 vertices": nx.random_regular_graph(3, 16000, seed=0),
+    }
+    for name, graph in graphs.items():
+        began = time.perf_counter()
+        model = jaxcftp.RandomCluster(graph, P, 2)
+        planning = f"planning {time.perf_counter() - began:.1f} s"
+        (seconds,) = bench.medians(per_update(model, len(model.graph.edges), 2**23))
+        row(name, f"{seconds * 1e9:.0f} ns/edge", "", planning)
 
 
 def auto(bench: Bench) -> None:

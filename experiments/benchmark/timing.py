@@ -67,13 +67,13 @@ def warm(call: Callable[[int], Any]) -> Timed:
     return timed(call)
 
 
-def per_update(model: Any, sites: int) -> Timed:
+def per_update(model: Any, sites: int, updates: int = 2**27) -> Timed:
     """Seconds per site update of both bounds, in the driver's own compiled loop on one tile."""
     device = jax.local_devices()[0]
     arguments = kernel, _, key = jax.device_put((kernel_of(model), None, jax.random.key(0)), device)
     family = program.family(arguments)
     lanes = family.width(kernel, device, 2**14, None)
-    compiled, steps = family.program(arguments, lanes, device), 2**27 // (lanes * sites) + 1
+    compiled, steps = family.program(arguments, lanes, device), updates // (lanes * sites) + 1
     tile = compiled.begin(kernel, key, np.arange(lanes, dtype=np.uint32))
     run = warm(lambda _: compiled.advance(kernel, tile, steps, steps, lanes + 1, False))
     return lambda seed: run(seed) / (steps * lanes * sites)
