@@ -19,6 +19,14 @@ from jaxcftp.core.kernel import kernel_of
 
 BASELINES = Path(__file__).parents[1] / "baselines"
 Timed = Callable[[int], float]  # a seed to the seconds that one run took
+# On Linux, getrusage would include the memory of the process that started this one.
+_PEAK = """
+import resource, sys
+if sys.platform == "linux":
+    print(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024 / 1e9)
+else:
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9)
+"""
 
 
 class Bench(tempfile.TemporaryDirectory):
@@ -80,11 +88,12 @@ def per_update(model: Any, sites: int, updates: int = 2**27) -> Timed:
 
 
 def in_new_process(code: str) -> list[float]:
-    """The numbers that `code` prints, then the peak memory of its process in GB."""
-    peak = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    output = subprocess.check_output([sys.executable, "-c", f"{code}\n{peak}"], text=True)
-    *numbers, memory = map(float, output.split())
-    return [*numbers, memory / (1e9 if sys.platform == "darwin" else 1e6)]
+    """The numbers that `code` prints, then its peak memory in GB. No compiled code is cached."""
+    with tempfile.TemporaryDirectory() as cache:
+        env = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        command = [sys.executable, "-c", code + _PEAK]
+        output = subprocess.check_output(command, env=env | {"XDG_CACHE_HOME": cache})
+    return list(map(float, output.split()))
 
 
 def row(work: str, figure: str, target: str = "", detail: str = "") -> None:
