@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import jaxcftp
 from jaxcftp.cli.arguments import parse, printable
 
 
@@ -23,7 +24,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             run(args, owner)
         except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
-            _say("error", str(error) or "out of memory")
+            unmet = isinstance(error, jaxcftp.CoalescenceError)
+            _say(
+                "error",
+                (str(error) or "out of memory") + f" The key is --seed {args.seed}." * unmet,
+            )
             return 1
         except KeyboardInterrupt:
             _say("error", "interrupted")

@@ -1,6 +1,8 @@
 """Settings of the whole process, which a command may change and a library may not."""
 
 import os
+import signal
+import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -17,6 +19,7 @@ _WHOLE_LOOPS = f"{_EXTRA}=xla_cpu_small_while_loop_byte_threshold=100000000"
 
 def configure(model: Any) -> None:
     """Call this before anything runs on a device."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # to remove drafts
     flags = os.environ.get("XLA_FLAGS", "")
     # A bond sweep of few lanes is all dispatch. It has no floats, so its bits cannot change.
     if isinstance(kernel_of(model), Bonds) and _EXTRA not in flags:

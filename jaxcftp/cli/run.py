@@ -55,17 +55,19 @@ def run(args: Namespace, owner: bool) -> None:
         parts = jaxcftp.io.load_parts(directory, start=own.start, stop=own.stop)
     else:
         parts = jaxcftp.stream(*job, max_steps=limit)
-    _write(None if directory else args.output, measured(parts), task, settings)
+    _write(None if directory else args.output, measured(parts), task, settings, args.force)
     facts = {"start": own.start, "n": len(own), "seconds": time.perf_counter() - began}
     plot = args.plot if own.start == 0 and shown else None
     if plot:
-        _draw(plot, task, np.concatenate(shown))
+        _draw(plot, task, np.concatenate(shown), args.force)
     found = {"statistics": summary.statistics(), "output": args.output, "plot": plot}
     print(report(settings | facts | found, args.json))
 
 
 def _check_destinations(args: Namespace) -> Path | None:
     """Returns the directory, if the output is one."""
+    if "" in (args.output, args.plot):
+        raise ValueError("the name after -o or --plot is empty; give a path, or drop the flag")
     output = args.output or ""
     directory = Path(output) if output.endswith(("/", os.sep)) or os.path.isdir(output) else None
     if directory is None and (args.distributed or args.coordinator):
@@ -75,6 +77,8 @@ def _check_destinations(args: Namespace) -> Path | None:
     if output and not directory:
         results.check_destination(output, (".npz", ".csv", "/"), args.force)
     if args.plot:
+        if directory == Path(args.plot).parent:
+            Path(args.plot).parent.mkdir(parents=True, exist_ok=True)
         # The same command must be able to carry a run on.
         again = directory and (directory / manifest.NAME).exists() and Path(args.plot).exists()
         if again and not args.force:
@@ -97,23 +101,25 @@ def _seed(args: Namespace, directory: Path | None) -> int:
     return secrets.randbits(32)
 
 
-def _write(path: str | None, parts: Iterator[Result], task: Task, settings: dict[str, Any]) -> None:
+def _write(
+    path: str | None, parts: Iterator[Result], task: Task, settings: dict[str, Any], force: bool
+) -> None:
     if not path:
         for _ in parts:
             pass
     elif Path(path).suffix.lower() == ".npz":
-        results.write_npz(path, parts, settings["n"], task.labels, settings)
+        results.write_npz(path, parts, settings["n"], task.labels, settings, force)
     elif isinstance(task.model, jaxcftp.FiniteChain):
         names = np.array([str(x) for x in task.model.labels])
-        results.write_csv(path, (names[x.samples] for x in parts), ["state"])
+        results.write_csv(path, (names[x.samples] for x in parts), ["state"], force)
     else:
-        results.write_csv(path, (x.samples for x in parts), task.labels)
+        results.write_csv(path, (x.samples for x in parts), task.labels, force)
 
 
-def _draw(path: str, task: Task, samples: np.ndarray) -> None:
+def _draw(path: str, task: Task, samples: np.ndarray, force: bool) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((6, 6), 150, layout="constrained")
     task.draw(samples, figure.subplots())
-    with results.atomically(path) as file:
+    with results.atomically(path, force) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower())

@@ -44,6 +44,7 @@ class Job:
         observe: Any,
         devices: Any,
         progress: bool | None,
+        fresh: bool = False,  # whether to trace the user's code again, whatever its fingerprint
     ) -> None:
         self.n, self.start = whole("n", n, 0, WORD), whole("start", start)
         if self.start + self.n > WORD:
@@ -58,7 +59,7 @@ class Job:
         arguments = kernel, observe if observe is None else as_function("observe", observe)
         if is_traced(arguments, key):
             raise TypeError("sample and stream run on the host; under jit or vmap use sample_one")
-        workers = self._workers = Workers((*arguments, as_key(key)), local_devices(devices))
+        workers = self._workers = Workers((*arguments, as_key(key)), local_devices(devices), fresh)
         share = math.ceil(self.n / workers.count)
         self._lanes = workers.family.width(kernel, workers.devices[0], share, self.batch_size)
         self._values = workers.prepare(self._lanes)

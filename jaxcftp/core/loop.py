@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcftp.core.arguments import whole
 from jaxcftp.core.kernel import Coupling, Kernel, kernel_of
 from jaxcftp.core.keys import as_key, fold
-from jaxcftp.core.pytree import PyTree, release
+from jaxcftp.core.pytree import PyTree, pin, release
 from jaxcftp.core.result import Result
 
 MAX_STEPS = 2**20
@@ -86,7 +86,7 @@ def sample_one(model: Coupling, key: Any, *, max_steps: int = MAX_STEPS) -> Resu
         ((4, 4), True)
     """
     limit = np.uint32(whole("max_steps", max_steps, 1))
-    return _sample_one(kernel_of(model), as_key(key), limit)
+    return _sample_one(pin(kernel_of(model)), as_key(key), limit)
 
 
 @jax.jit

@@ -2,17 +2,19 @@
 
 import dataclasses
 import inspect
+import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from jaxcftp.core.fingerprint import fingerprint, is_library, is_ours
+from jaxcftp.core.fingerprint import Fingerprint, fingerprint, is_library, is_ours
 
 T = TypeVar("T")
 PyTree = Any
 STATIC = {"static": True}  # field metadata: part of the program, not an input to it
+_digests: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()  # of functions
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
@@ -103,15 +105,28 @@ def release(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.content if _is_opaque(x) else x, tree, is_leaf=_is_opaque)
 
 
-def pin(tree: PyTree) -> PyTree:
-    """The same captured thing, with its fingerprints taken now and not at each call."""
+def pin(tree: PyTree, salt: Hashable = None) -> PyTree:
+    """The same captured thing, with its fingerprints taken now and not at each call.
+
+    With a new `salt`, no earlier trace of the user's code is reused.
+    """
 
     def of(x: Any) -> Any:
         if not _is_opaque(x):
             return x
-        return Opaque(x.content, _Seen(x.content, fingerprint(x.content), True))
+        found = fingerprint(x.content)
+        _forget_if_changed(found)
+        return Opaque(x.content, _Seen(x.content, (found, salt), True))
 
     return jax.tree.map(of, tree, is_leaf=_is_opaque)
+
+
+def _forget_if_changed(found: Fingerprint) -> None:
+    """JAX keeps its own trace of a function given to `scan` or `jit`, and drops all or none."""
+    functions = {x: digest for x, digest in found.functions.items() if not is_library(x)}
+    if any(_digests.get(x, digest) != digest for x, digest in functions.items()):
+        jax.clear_caches()
+    _digests.update(functions)
 
 
 def _is_opaque(node: Any) -> bool:
@@ -124,7 +139,10 @@ def _code_in(structure: Any) -> Iterator[Any]:
     kind, static = node
     if not is_library(kind):
         yield kind
-    if not is_ours(kind):
-        yield from (x for x in jax.tree.leaves(static) if callable(x) and not is_ours(x))
+    for x in () if is_ours(kind) else jax.tree.leaves(static):
+        if callable(x) and not is_ours(x):
+            yield x
+        elif not is_library(type(x)):  # JAX compares it with itself, and so misses a change
+            yield type(x), getattr(x, "__dict__", None)
     for child in structure.children():
         yield from _code_in(child)

@@ -37,12 +37,12 @@ class Outcome(NamedTuple):
 class Workers:
     """Two host threads for each core or accelerator: one computes while the other is in Python."""
 
-    def __init__(self, arguments: tuple[Any, ...], devices: Sequence[Any]) -> None:
-        self.devices = devices
+    def __init__(self, arguments: tuple[Any, ...], devices: Sequence[Any], fresh: bool) -> None:
+        self.devices, self._salt = devices, object() if fresh else None
         self.count = len(devices)
         if devices[0].platform == "cpu":
             self.count = max(self.count, _cores())
-        pinned = pin(arguments)
+        pinned = pin(arguments, self._salt)
         self._arguments = {device: jax.device_put(pinned, device) for device in devices}
         self.family = family(self._arguments[devices[0]])
         self._x64 = config.jax_enable_x64
@@ -104,7 +104,8 @@ class Workers:
     def _outdated(self) -> bool:
         """Whether the user's code would now trace to another law, as it may during a `stream`."""
         pinned = self._arguments[self.devices[0]]
-        return bool(jax.tree.structure(pin(pinned)) != jax.tree.structure(pinned))  # type: ignore
+        now: Any = jax.tree.structure(pin(pinned, self._salt))
+        return now != jax.tree.structure(pinned)
 
     def _run_tile(self, indices: np.ndarray, lanes: int, orders: Orders) -> Outcome:
         device, used = self._local.device, len(indices)

@@ -20,6 +20,7 @@ from jaxcftp.io.text import MOST_BYTES, note
 
 _DAMAGE = EOFError, KeyError, NotImplementedError, RuntimeError, SyntaxError, TypeError
 _ZIP_DAMAGE = zipfile.BadZipFile, zlib.error, tokenize.TokenError
+DAMAGE = *_DAMAGE, *_ZIP_DAMAGE  # what reading a broken NumPy file can raise
 
 
 def is_numpy(data: bytes) -> bool:
@@ -43,7 +44,7 @@ def numpy_array(data: bytes) -> tuple[Any, list[Hashable] | None]:
             if hasattr(matrix, "check_format"):
                 matrix.check_format()
             return matrix, None
-    except (*_DAMAGE, *_ZIP_DAMAGE) as error:
+    except DAMAGE as error:
         raise ValueError(f"the NumPy file is damaged or cut short ({error})") from None
     labels = arrays.pop("labels", None)
     if len(arrays) != 1:

@@ -18,6 +18,8 @@ from jaxcftp.core.kernel import Tuned
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.chains.model import FiniteChain
 
+_NUMBERS = jax.Array | np.ndarray | np.generic | int | float
+
 
 def versions() -> dict[str, Any]:
     return {
@@ -37,6 +39,16 @@ def describe(model: Any) -> dict[str, Any]:
         names += ["matrix"] * isinstance(model, FiniteChain)
         found |= {name: _describe(getattr(model, name)) for name in names}
     return found
+
+
+def parameters(model: Any, observe: Any) -> str | None:
+    """A digest of the arrays bound to the user's own code, comparable between versions."""
+    own = [model, observe]
+    if isinstance(model, Tuned):
+        own[:1] = [x for _, x in sorted(vars(model).items()) if callable(x)]
+    leaves = jax.tree.leaves(own, is_leaf=lambda x: isinstance(x, Tuned))
+    numbers = [_describe(x) for x in leaves if isinstance(x, _NUMBERS) and _is_real(x)]
+    return _digest(repr(numbers).encode()) if numbers else None
 
 
 def code(model: Any, observe: Any) -> str | None:
@@ -74,7 +86,7 @@ def _describe(value: Any) -> Any:
             if len(value) <= 4
             else _digest(repr(list(map(str, value))).encode())
         )
-    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float):
+    if not isinstance(value, _NUMBERS):
         return [
             _describe(x) if jax.tree_util.all_leaves([x]) and x is not value else str(x)
             for x in jax.tree.leaves(value)
@@ -83,6 +95,10 @@ def _describe(value: Any) -> Any:
     return (
         repr(array.item()) if not array.ndim else f"{list(array.shape)} {_digest(array.tobytes())}"
     )
+
+
+def _is_real(x: Any) -> bool:
+    return getattr(getattr(x, "dtype", np.dtype(float)), "kind", "key") in ("b", "i", "u", "f")
 
 
 def _digest(data: bytes) -> str:

@@ -41,7 +41,9 @@ def agree(directory: Path, wanted: dict[str, Any]) -> dict[str, Any]:
     if (directory / NAME).exists():
         manifest = read(directory)
         _require_same(directory, manifest, wanted)
-        if manifest["n"] >= wanted["n"]:
+        # An unfinished run may ask for fewer, or a mistyped n could never be taken back.
+        finished = not gaps(spans(directory), range(manifest["n"]))
+        if manifest["n"] == wanted["n"] or (finished and manifest["n"] > wanted["n"]):
             return manifest
         manifest["n"] = wanted["n"]
     elif others:
@@ -71,9 +73,10 @@ def _require_same(directory: Path, saved: dict[str, Any], wanted: dict[str, Any]
     if saved.get("samples") != wanted["samples"]:
         raise refuse(f"samples of type {saved.get('samples')}, not {wanted['samples']}")
     same_versions = saved["versions"] == wanted["versions"]
-    if saved.get("code") != wanted["code"] and (
-        same_versions or not (saved.get("code") and wanted["code"])
-    ):
+    comparable = ["parameters"]
+    if same_versions or not (saved.get("code") and wanted["code"]):
+        comparable.append("code")
+    if any(saved.get(x) != wanted[x] for x in comparable):
         raise refuse("different functions in its model or observe, or different values in them")
     if not same_versions:
         note(

@@ -8,7 +8,6 @@ import json
 import os
 import secrets
 import zipfile
-import zlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryFile
@@ -17,6 +16,7 @@ from typing import IO, Any
 import numpy as np
 
 from jaxcftp.core.result import Result, samples_of
+from jaxcftp.io.formats import DAMAGE
 from jaxcftp.io.text import PathLike
 
 FORMAT_VERSION = 1
@@ -41,9 +41,9 @@ def save(
     """
     check_destination(path, (".npz", ".csv"), force)
     if Path(path).suffix.lower() == ".npz":
-        write_npz(path, [result], len(result.coalesced), labels, settings or {})
+        write_npz(path, [result], len(result.coalesced), labels, settings or {}, force)
     else:
-        write_csv(path, [samples_of(result)], labels)
+        write_csv(path, [samples_of(result)], labels, force)
 
 
 def check_destination(path: PathLike, suffixes: Sequence[str], force: bool) -> None:
@@ -63,20 +63,23 @@ def check_destination(path: PathLike, suffixes: Sequence[str], force: bool) -> N
 
 
 @contextlib.contextmanager
-def atomically(path: PathLike) -> Iterator[IO[bytes]]:
+def atomically(path: PathLike, force: bool = True) -> Iterator[IO[bytes]]:
     """A file that takes its name only once it is whole and on the disk."""
-    path = Path(path)
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+    path, token = Path(path), secrets.token_hex(4)
+    draft = path.with_name(f".{path.name[:100]}.{token}.tmp")
     try:
         with open(draft, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        taken = path.exists() and not force
+        kept = draft.replace(path.with_stem(f"{path.stem[:100]}.{token}") if taken else path)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         draft.unlink(missing_ok=True)
+    if taken:
+        raise FileExistsError(f"something else wrote {path} meanwhile, so this one is {kept}")
 
 
 def write_npz(
@@ -85,6 +88,7 @@ def write_npz(
     n: int,
     labels: Sequence[Hashable] | None,
     settings: Mapping[str, Any],
+    force: bool = True,
 ) -> None:
     """`parts` are at least one, with `n` rows in all."""
     parts = iter(parts)
@@ -98,7 +102,7 @@ def write_npz(
     if labels is not None:
         small["labels"] = np.array([str(x) for x in labels])
     with (
-        atomically(path) as file,
+        atomically(path, force) as file,
         zipfile.ZipFile(file, "w") as zipped,
         contextlib.ExitStack() as stack,
     ):
@@ -131,21 +135,16 @@ def read_npz(path: PathLike) -> tuple[Result, dict[str, Any]]:
         try:
             if not zipfile.is_zipfile(file):
                 raise ValueError("it is cut short, or not an .npz")
+            # NumPy can stop short of a member's checksum, if its header is what is damaged.
+            if bad := zipfile.ZipFile(file).testzip():
+                raise ValueError(f"{bad} fails its checksum")
             file.seek(0)
             with np.load(file, allow_pickle=False) as saved:
                 if (version := int(saved["format_version"])) <= FORMAT_VERSION:
                     samples = _rebuild(json.loads(str(saved["layout"])), saved)
                     result = Result(samples, saved["coalesced"], saved["horizon"])
                     return result, json.loads(str(saved["settings"]))
-        except (
-            ValueError,
-            KeyError,
-            EOFError,
-            OSError,
-            NotImplementedError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except (ValueError, OSError, *DAMAGE) as error:
             raise ValueError(f"{path} is damaged, or was not saved by jaxcftp: {error}") from None
     raise too_new(path, version)
 
@@ -157,9 +156,11 @@ def too_new(path: PathLike, version: int) -> ValueError:
     )
 
 
-def write_csv(path: PathLike, parts: Iterable[Any], labels: Sequence[Hashable] | None) -> None:
+def write_csv(
+    path: PathLike, parts: Iterable[Any], labels: Sequence[Hashable] | None, force: bool
+) -> None:
     """`parts` are arrays of samples: numbers, or text."""
-    with atomically(path) as file:
+    with atomically(path, force) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
         writer = csv.writer(text)
         for i, part in enumerate(parts):

@@ -63,6 +63,7 @@ def sample_to(
         observe=observe,
         devices=devices,
         progress=progress,
+        fresh=True,  # so that the code in the manifest is the code that runs
     )
     empty, typed = job.empty(0), as_key(key)
     results.layout_of(empty.samples)  # fails now, if these cannot be saved
@@ -78,6 +79,7 @@ def sample_to(
             "words": jax.random.key_data(typed).tolist(),
         },
         "samples": [f"{x.dtype}{list(x.shape[1:])}" for x in jax.tree.leaves(empty.samples)],
+        "parameters": identity.parameters(model, observe),
         "code": identity.code(model, observe),
         "versions": identity.versions(),
         "settings": dict(settings or {}),

@@ -38,7 +38,8 @@ def test_a_chosen_seed_is_printed_and_repeats_the_run(cli):
 def test_nothing_is_overwritten_without_force(cli):
     Path("out.csv").write_text("mine")
     assert "--force" in cli(f"{ISING} -o out.csv", fails=True)
-    assert "max_steps" in cli(f"{ISING} -o out.csv --force --max-steps 2", fails=True)
+    error = cli(f"{ISING} -o out.csv --force --max-steps 2", fails=True)
+    assert "max_steps" in error and "--seed" in error
     assert [(x.name, x.read_text()) for x in Path().iterdir()] == [("out.csv", "mine")]
     cli(f"{ISING} -o out.csv --force")
     assert np.loadtxt("out.csv", delimiter=",", skiprows=1).shape == (500, 64)
@@ -53,6 +54,7 @@ def test_nothing_is_overwritten_without_force(cli):
         ("ising --grid 8x8 -n 0", "at least 1"),
         ("ising --grid 8x8 --seed -1", "seed"),
         ("ising --grid 8x8 -o out.xlsx", ".npz or .csv"),
+        ("ising --grid 8x8 --output=", "empty"),
         ("ising --grid 8x8 -o nowhere/out.npz", "no directory"),
         ("ising --graph nowhere.csv", "cannot read nowhere.csv"),
         ("ising --grid 4 --clamp 7=1", "'7' is not a vertex"),

@@ -1,5 +1,6 @@
 """Compiled code is never reused for another law, and is reused for the same one."""
 
+import argparse
 import dataclasses
 import functools
 import types
@@ -10,7 +11,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxcftp
-from jaxcftp.core.pytree import capture
+from jaxcftp.core.pytree import capture, pin
 from tests.core.test_driver import biased
 from tests.truth import ALPHA, p_value
 
@@ -29,6 +30,17 @@ def test_a_changed_outer_variable_is_not_sampled_stale():
 
     model = jaxcftp.Monotone(Partial(step, 1.0), 0, 3)
     for p in (0.5, 0.75):
+        assert is_law(jaxcftp.sample(model, 0, 2000).samples, p)
+
+
+def test_nor_is_one_that_jax_has_traced_inside_a_scan():
+    def move(n, key):
+        return biased(p, n, key), None
+
+    for p in (0.5, 0.75):
+        model = jaxcftp.Monotone(
+            lambda n, key: jax.lax.scan(move, n, jax.random.split(key))[0], 0, 3, check=False
+        )
         assert is_law(jaxcftp.sample(model, 0, 2000).samples, p)
 
 
@@ -77,9 +89,10 @@ def test_a_change_in_place():
         top: int
 
         def advance(self):
-            return self.p, rates["up"][0], settings.p, table[0]
+            return self.p, rates["up"][0], settings.p, table[0], args.inner.p[0]
 
     rates, settings, table = {"up": [0.1]}, types.ModuleType("settings"), np.zeros(2)
+    args = argparse.Namespace(inner=types.SimpleNamespace(p=[0.1]))
     seen = [structure(Model(3))]
     assert structure(Model(4)) == seen[0]
     for change in (
@@ -87,6 +100,7 @@ def test_a_change_in_place():
         lambda: rates["up"].insert(0, 0.2),
         lambda: setattr(settings, "p", 0.2),
         lambda: table.fill(1),
+        lambda: args.inner.p.clear(),
     ):
         change()
         assert structure(Model(3)) not in seen
@@ -116,3 +130,16 @@ def test_a_step_that_counts_its_own_traces_still_runs():
             return biased(0.5, n, key)
 
     assert is_law(jaxcftp.sample(jaxcftp.Monotone(Step(), 0, 3), 0, 2000).samples, 0.5)
+
+
+def test_caches_are_kept_while_nothing_changes(monkeypatch):
+    def even(n):
+        return n == 0 or odd(n - 1)
+
+    def odd(n):
+        return n != 0 and even(n - 1)
+
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("cleared"))
+    assert jax.tree.structure(pin(capture([even, odd]))) != jax.tree.structure(
+        pin(capture([odd, even]))
+    )

@@ -2,6 +2,7 @@ import csv
 import errno
 import json
 import os
+import re
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -13,7 +14,8 @@ import pytest
 
 import jaxcftp
 from jaxcftp import io
-from jaxcftp.io import runs
+from jaxcftp.io import results, runs
+from tests.core.test_driver import biased
 from tests.truth import urn
 
 CHAIN = jaxcftp.FiniteChain([[0.5, 0.5], [1, 0]], labels=["dry", "wet"])
@@ -89,12 +91,14 @@ def test_a_users_own_step_is_known_by_what_it_computes_and_pytrees_are_kept(tmp_
     chex.assert_trees_all_equal(io.load(tmp_path).samples, truth)
 
 
-@pytest.mark.parametrize("damage", ["cut", "bit", "foreign"])
+@pytest.mark.parametrize("damage", ["cut", "bit", "shape", "foreign"])
 def test_a_damaged_part_is_named(tmp_path, damage):
     run(tmp_path / "a"), run(tmp_path / "b", key=8)
     part = parts(tmp_path / "a")[0]
     data = bytearray(part.read_bytes())
     data[data.index(b"samples.npy") + 200] ^= damage == "bit"
+    if damage == "shape":
+        data, damage = re.sub(rb"(?<='shape': \()\d", b"0", data, count=1), "bit"
     part.write_bytes(
         {"cut": data[:-30], "bit": data, "foreign": parts(tmp_path / "b")[0].read_bytes()}[damage]
     )
@@ -164,3 +168,41 @@ def test_a_subclass_is_known_by_its_parameters(tmp_path):
     run(tmp_path, model=Mine([[0.5, 0.5], [1, 0]]))
     with pytest.raises(ValueError, match="its matrix"):
         run(tmp_path, model=Mine([[0.6, 0.4], [1, 0]]))
+
+
+def test_a_mistyped_n_can_be_taken_back(tmp_path, monkeypatch):
+    run(tmp_path)
+    with monkeypatch.context() as patch:
+        patch.setattr(runs, "_draw", lambda *_: None)
+        run(tmp_path, 4 * 10**9)
+    run(tmp_path)
+    same_as_sample(tmp_path)
+
+
+def test_a_file_that_appears_meanwhile_is_kept_and_so_is_ours(tmp_path):
+    path = tmp_path / "a.csv"
+    with pytest.raises(FileExistsError), results.atomically(path, force=False) as file:
+        file.write(b"ours")
+        path.write_text("theirs")
+    assert path.read_text() == "theirs"
+    assert [x.read_text() for x in tmp_path.glob("a.*.csv")] == ["ours"]
+
+
+def test_bound_parameters_are_compared_even_between_versions(tmp_path, monkeypatch):
+    def model(p):
+        return jaxcftp.Monotone(jax.tree_util.Partial(biased, p), 0, 3, check=False)
+
+    run(tmp_path, 20, model(0.5))
+    monkeypatch.setattr(jax, "__version__", "a later one")
+    with pytest.raises(ValueError, match="different values"):
+        run(tmp_path, 40, model(0.6))
+
+
+def test_a_run_follows_a_change_that_no_fingerprint_shows(tmp_path, monkeypatch):
+    def step(n, key):
+        return jax.random.bernoulli(key, float(os.getenv("CHANCE"))).astype(n.dtype)
+
+    for p in (0, 1):
+        monkeypatch.setenv("CHANCE", str(p))
+        run(tmp_path / str(p), 20, jaxcftp.Monotone(step, 0, 1, check=False))
+        assert (io.load(tmp_path / str(p)).samples == p).all()

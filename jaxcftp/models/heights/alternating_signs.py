@@ -33,7 +33,7 @@ class AlternatingSignMatrices(HeightModel):
     _kernel: Kernel = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        n = whole("n", self.n, 1, MOST_SIDE)
+        n = whole("the order n", self.n, 1, MOST_SIDE)
         i, j = np.indices((n + 1, n + 1))
         assign(self, n=n)
         self._build(
