@@ -36,16 +36,11 @@ def read_chain(
         require_choice("normalize", normalize, ("rows", "columns"))
     with naming(path):
         entries = read_entries(path, _plausible, format, delimiter, decimal, encoding, header)
-        for message in entries.notes:
-            note(message)
         if entries.listed and (
             repeats := len(entries.pairs) - len(np.unique(entries.pairs, axis=0))
         ):
             note(f"{repeats} moves repeat earlier ones, and were added to them")
         matrix, names = entries.matrix(), entries.labels or range(entries.size)
-        if len(names) != entries.size:
-            raise ValueError(f"there are {len(names)} labels for {entries.size} states")
-        matrix.eliminate_zeros()
         require_probabilities(matrix, names)
         if normalize is None:
             normalize, done = _convention(matrix, names)

@@ -12,7 +12,7 @@ from jaxcftp.io.entries import Entries
 from jaxcftp.io.pairs import as_list, names_a_list
 from jaxcftp.io.square import as_matrix, by_labels
 from jaxcftp.io.tables import Table, is_number
-from jaxcftp.io.text import PathLike, decode, read_bytes
+from jaxcftp.io.text import PathLike, decode, note, read_bytes
 
 _READERS = {
     "mtx": formats.matrix_market,
@@ -48,14 +48,27 @@ def read_entries(
             return Entries.of_matrix(array, labels)
         if len(array) == array.shape[1] and format != "list":
             return Entries.of_matrix(array, labels)
-        return as_list(Table("\n".join(" ".join(map(repr, x)) for x in array.tolist())), False)
+        table = Table("\n".join(" ".join(map(repr, x)) for x in array.tolist()))
+        return _reported(as_list(table, False))
     text = decode(data, encoding)
     suffix = Path(Path(path).name.lower().removesuffix(".gz")).suffix
     signed = (name for name, sign in _SIGNS.items() if re.search(sign, text[:10_000]))
     format = format or next(signed, _SUFFIXES.get(suffix))
     if format in _READERS:
         return _READERS[format](text)
-    table = Table(text, delimiter, decimal)
+    return _reported(_from_table(Table(text, delimiter, decimal), plausible, format, header))
+
+
+def _reported(entries: Entries) -> Entries:
+    """Notes wait until now, for a layout that was tried and dropped has some too."""
+    for message in entries.notes:
+        note(message)
+    return entries
+
+
+def _from_table(
+    table: Table, plausible: Callable[[Entries], bool], format: str | None, header: bool | None
+) -> Entries:
     if format == "list" or format is None and header is not False and names_a_list(table):
         return as_list(table, header)
     widths = [len(x.cells) for x in table.rows[len(table.rows) // 2 :]]

@@ -26,11 +26,15 @@ class Entries(NamedTuple):
             raise ValueError(
                 f"a square real matrix is needed, not {entries.dtype}{list(entries.shape)}"
             )
+        if labels is not None and len(labels) != entries.shape[0]:
+            raise ValueError(f"there are {len(labels)} labels for {entries.shape[0]} rows")
         pairs = np.stack(entries.coords, 1).astype(np.int64)
         return cls(pairs, entries.data.astype(float), entries.shape[0], labels)
 
     def matrix(self) -> sparse.csr_array:
-        return sparse.csr_array((self.values, self.pairs.T), shape=(self.size, self.size))
+        matrix = sparse.csr_array((self.values, self.pairs.T), shape=(self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
 
 
 def require_size(count: int) -> None:

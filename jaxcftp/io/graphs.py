@@ -34,15 +34,9 @@ def read_graph(
     """
     with naming(path):
         entries = read_entries(path, _plausible, format, delimiter, decimal, encoding, header)
-        for message in entries.notes:
-            note(message)
         if entries.listed:
             return _from_list(entries)
-        if entries.labels is not None and len(entries.labels) != entries.size:
-            raise ValueError(f"there are {len(entries.labels)} labels for {entries.size} vertices")
-        matrix = entries.matrix()
-        matrix.eliminate_zeros()
-        return from_matrix(matrix, entries.labels)
+        return from_matrix(entries.matrix(), entries.labels)
 
 
 def _from_list(entries: Entries) -> Graph:

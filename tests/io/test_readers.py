@@ -329,3 +329,10 @@ def test_fields_as_pandas_and_spreadsheets_write_them(read):
     np.testing.assert_equal(held, [[free, 1, 1], [free] * 3, [free, -1, -1]])
     with pytest.raises(ValueError, match="3 cells"):
         read(io.read_field, "row,col,x\n0,0,1\n1,2,-1\n", jaxcftp.grid((4, 4)), default=free)
+
+
+@pytest.mark.parametrize("read", [jaxcftp.io.read_graph, jaxcftp.io.read_chain])
+def test_an_npz_needs_a_label_for_each_row(read, tmp_path):
+    np.savez(tmp_path / "m.npz", matrix=1 - np.eye(4), labels=["a", "b"])
+    with pytest.raises(ValueError, match="2 labels for 4 rows"):
+        read(tmp_path / "m.npz")
