@@ -69,7 +69,8 @@ class Workers:
         tick: Callable[[], None],
     ) -> list[Any]:
         """`keep(i, outcome)` for each tile of indices. `tick` runs on this thread meanwhile."""
-        if lanes != self._full and self._outdated():
+        traced = all((lanes, device) in self.family.programs for device in self.devices)
+        if not traced and self._outdated():
             lanes = self._full
         programs = self._programs(lanes)
         jobs = [self._pool.submit(p.compile, i) for p in programs for i in p.uncompiled()]
