@@ -91,6 +91,12 @@ def words_at(keys: Array, stream: ArrayLike, counters: Array) -> tuple[Array, Ar
     return threefry(words[..., 0], words[..., 1], stream, counters)
 
 
+def share_of(word: Array) -> Array:
+    """A float32 in (0, 1] from the top 31 bits, since only signed words convert in one step."""
+    top = (word >> 1).astype(np.int32).astype(np.float32)
+    return (top + np.float32(0.5)) / np.float32(WORD / 2)
+
+
 def log_uniform(key: Array) -> Array:
     """log u for u = (word + ½) / 2³². Unlike `jax.random.uniform`, u is never 0."""
     return log_of_uniform(jax.random.bits(key, (), jnp.uint32))

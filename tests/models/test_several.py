@@ -11,7 +11,7 @@ import pytest
 
 import jaxcftp
 from jaxcftp import checks, infer
-from tests.truth import ALPHA, p_value
+from tests.truth import ALPHA, p_value, words
 
 EDGES = np.array([(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4)])
 FAN, RNG = nx.Graph(EDGES.tolist()), np.random.default_rng(0)
@@ -82,6 +82,34 @@ def test_the_bounds_hold_every_chain(case):
             assert (one & start == one).all()
         else:
             assert (start & 15 <= one & 15).all() and (one >> 4 <= start >> 4).all()
+
+
+def exponentials(kernel, key, count):
+    """[cells, values]: the gaps between points on a circle."""
+    points, first = [], 0
+    for stage in kernel.stages:
+        for *_, size in (x.shape for x in stage.neighbour):
+            drawn = [words(key, first + (size + 1) // 2, c)[:, first:] for c in range(count - 1)]
+            points += [(0, *x) for x in zip(*(x.ravel()[:size] for x in drawn), strict=True)]
+            first += size
+    ahead = (np.array(points, int)[:, None] - np.array(points, int)[..., None]) % 2**32
+    return np.where(np.eye(count), 2**32, ahead).min(-1)
+
+
+@pytest.mark.parametrize("case", ["potts", "uneven"])
+def test_one_chain_equals_a_plain_one(case):
+    formula, values, beta, _ = CASES[case]
+    kernel, count = build(formula, values, beta)._kernel, len(values)
+    single, step = kernel.initial[-count:], jax.jit(jax.device_put(kernel).step)
+    state, cells = np.zeros(5, int), kernel.initial.copy()
+    cells[kernel.place] = single[state]
+    for key in jax.random.split(jax.random.key(0), 50):
+        noise = exponentials(kernel, key, count)[kernel.place]
+        for v in np.argsort(kernel.place):
+            options = np.where(np.arange(5) == v, np.arange(count)[:, None], state)
+            state[v] = np.argmax(formula(np.take(values, options), beta) - np.log(noise[v]))
+        cells = np.asarray(step(cells[:, None], key[None]))[:, 0]
+        np.testing.assert_array_equal(cells[kernel.place], single[state])
 
 
 @pytest.mark.parametrize("formula, values", [(potts, (0, 1, 2)), (blume_capel, (-1, 0, 1))])

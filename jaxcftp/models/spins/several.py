@@ -1,9 +1,13 @@
 """Heat bath for spins of several values, on any graph, with weights of either sign.
 
-A spin takes the value whose score, plus Gumbel noise, is the greatest. Value c of cell i takes the
-noise of word c % 2 of stream c // 2 and counter i. Bounds are [cells, lanes], in the order of
-`weighted`, and the last cells stand for clamped vertices, one for each value. Scores are float sums
-in a fixed order, which round monotonically, so the bounds hold whatever the rounding.
+A spin takes the value whose score, less the logarithm of an exponential, is the greatest. Only the
+ratios of the exponentials matter, so they are the gaps between random points on a circle, and the
+first point needs no word. Point c takes stream c - 1: the first words of a block's counters serve
+half its cells, and the second words the rest.
+
+Bounds are [cells, lanes], in the order of `weighted`, and the last cells stand for clamped
+vertices, one for each value. Scores are float sums in a fixed order, which round monotonically, so
+the bounds hold whatever the rounding.
 
 Huber (2004), Annals of Applied Probability 14, 734–753.
 """
@@ -19,7 +23,7 @@ from jax import Array, lax
 
 from jaxcftp.core import control
 from jaxcftp.core.kernel import Kernel, per_lane
-from jaxcftp.core.keys import WORD, random_words
+from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.xla import rows, settle, settle_words
 from jaxcftp.models.parameters import namespace
@@ -78,13 +82,14 @@ class _Several(Kernel):
 
     def _scores(self, own: Array, first: Array, keys: Array) -> list[Array]:
         """For each value, its own part and its noise."""
-        cells = first + lax.iota(np.int32, own.shape[1])
-        words: list[Array] = []
-        for stream in range((len(own) + 1) // 2):
-            words += settle_words(*random_words(keys, cells, lanes_last=True, stream=stream))
-        # Each logarithm is far quicker in a loop of its own.
-        logs = settle([_log_of_tail(x) for x in words[: len(own)]])
-        return settle([per_lane(x) - jnp.log(y) for x, y in zip(own, logs, strict=True)])
+        count, size = own.shape[:2]
+        counters = first + lax.iota(np.int32, (size + 1) // 2)
+        points = [jnp.zeros((size, len(keys)), np.uint32)]
+        for stream in range(count - 1):
+            halves = settle_words(*random_words(keys, counters, lanes_last=True, stream=stream))
+            points.append(settle(jnp.concatenate(halves))[:size])
+        gaps = [_gap_after(c, points) for c in range(count)]
+        return settle([per_lane(x) - jnp.log(gap) for x, gap in zip(own, gaps, strict=True)])
 
     def _sums(self, bounds: Array, block: _Stage) -> list[Array]:
         def add(sums: list[Array], tables: tuple[Array, Array]) -> tuple[list[Array], None]:
@@ -113,12 +118,11 @@ class _Several(Kernel):
         raise NotImplementedError
 
 
-def _log_of_tail(word: Array) -> Array:
-    """-log u, for u = (word + ½) / 2³², at full precision near u = 1 too."""
-    rest = ((~word).astype(np.float32) + np.float32(0.5)) / np.float32(WORD)
-    u = (word.astype(np.float32) + np.float32(0.5)) / np.float32(WORD)
-    series = rest * (1 + rest * (1 / 2 + rest * (1 / 3 + rest * (1 / 4 + rest / 5))))
-    return jnp.where(rest < 1 / 32, series, -jnp.log(u))
+def _gap_after(c: int, points: list[Array]) -> Array:
+    """The share of the circle from point c to the next. It is never 0."""
+    ahead = [x - points[c] for x in points[:c] + points[c + 1 :]]
+    gap = functools.reduce(jnp.minimum, ahead, ~jnp.zeros_like(points[c]))
+    return share_of(gap)
 
 
 @pytree
@@ -135,7 +139,9 @@ class Sets(_Several):
         cells = cells.astype(np.uint32)
         sure = jnp.where(cells & cells - 1 > 0, 0, cells)
         ends = jnp.where(weight < 0, cells, sure), jnp.where(weight < 0, sure, cells)
-        return [jnp.where(x & np.uint32(1 << c) > 0, weight, 0) for x in ends for c in self.values]
+        # Each product is exact, so it makes no difference whether it is fused with its sum.
+        bits = [x.astype(np.int32) >> c & 1 for x in ends for c in self.values]
+        return [x.astype(np.float32) * weight for x in bits]
 
     def _new(self, sums: list[Array], scores: list[Array]) -> Array:
         q, new = len(scores), jnp.zeros(scores[0].shape, self.initial.dtype)
