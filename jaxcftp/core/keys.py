@@ -99,9 +99,6 @@ def share_of(word: Array) -> Array:
 
 def log_uniform(key: Array) -> Array:
     """log u for u = (word + ½) / 2³². Unlike `jax.random.uniform`, u is never 0."""
-    return log_of_uniform(jax.random.bits(key, (), jnp.uint32))
-
-
-def log_of_uniform(word: Array) -> Array:
+    word = jax.random.bits(key, (), jnp.uint32)
     tail = (jnp.minimum(word, ~word).astype(jnp.float32) + np.float32(0.5)) / np.float32(WORD)
     return jnp.where(word < ~word, jnp.log(tail), jnp.log1p(-tail))

@@ -9,9 +9,10 @@ from scipy import special, stats
 from scipy.spatial import cKDTree
 
 import jaxcftp
-from tests.truth import ALPHA, p_value
+from tests.truth import ALPHA, p_value, words
 
 N = 4000
+advance = jax.jit(lambda model, bounds, key: model.advance(bounds, key))
 
 
 def draw(model, n=N, **options):
@@ -54,17 +55,19 @@ def test_the_poisson_case():
     [
         ((100, 0.5, 0.05), (74.79, 0.12), (11.28, 0.06)),
         ((100, 0, 0.05), (59.71, 0.10), (0, 0)),
+        ((200, 0.2, 0.05), (100.55, 0.12), (10.02, 0.05)),
+        ((2700, 0.5, 0.01), (1967, 4), (328, 2)),
     ],
 )
 def test_the_means_that_spatstat_draws(parameters, points, pairs):
     """From spatstat.random 3.1-3, with expand=FALSE: each a mean and its standard error."""
     model = jaxcftp.Strauss(*parameters)
-    samples = draw(model)
+    samples = draw(model, N if parameters[0] < 1000 else 64)
     for found, (mean, error) in (
         (model.count(samples), points),
         (model.close_pairs(samples), pairs),
     ):
-        assert abs(found.mean() - mean) <= 5 * np.hypot(error, found.std() / N**0.5)
+        assert abs(found.mean() - mean) <= 5 * np.hypot(error, stats.sem(found))
 
 
 def rising(point):
@@ -94,10 +97,8 @@ def test_the_georgii_nguyen_zessin_identity(window, periodic, reach):
         )
 
     among, around = apart(samples[:, :64], samples), apart(probes, samples)
-    count, pairs = (
-        np.asarray(model.count(samples)),
-        ((among < reach).sum((1, 2)) - model.count(samples)) // 2,
-    )
+    count = np.asarray(model.count(samples))
+    pairs = ((among < reach).sum((1, 2)) - count) // 2
     np.testing.assert_array_equal(model.close_pairs(samples), pairs)
     sums = np.array([count, np.nansum(samples[..., 0], 1), 2 * pairs])
     tests = np.array([np.ones(probes.shape[:2]), probes[..., 0], (around < reach).sum(-1)])
@@ -109,6 +110,41 @@ def test_the_georgii_nguyen_zessin_identity(window, periodic, reach):
     near = among[0][np.triu(among[0] < reach, 1)]
     truth = np.log(rising(x.T)).sum() + np.log(interaction(near)).sum()
     assert model.log_weight(samples[:2])[0] == pytest.approx(truth, rel=1e-4)
+
+
+def plain_step(old, new, marks, interaction):
+    """Each is (points, times of birth), and `old` has whether each point is sure and may be."""
+    alive = list(zip(*old, strict=True))
+    found = np.zeros((len(marks), 2), bool)
+    for i in np.argsort(new[1]):
+        point, time, chances = new[0][i], new[1][i], np.ones(2)
+        for j, (other, born, bounds) in enumerate(alive):
+            if born > time or j >= len(old[0]):
+                chances *= np.where(bounds[::-1], interaction(np.linalg.norm(point - other)), 1)
+        found[i] = marks[i] <= chances
+        alive.append((point, time, found[i]))
+    return found
+
+
+@pytest.mark.parametrize("gamma, reach", [(0.3, 0.1), (0.97, 0.4)])
+def test_a_step_equals_a_plain_one_over_all_pairs(gamma, reach):
+    """At the longer reach a point has more neighbours than the kernel keeps."""
+    model = jaxcftp.Strauss(100, gamma, reach)
+    bounds, old = model.initial(), None
+    for key in jax.random.split(jax.random.key(0), 4):
+        bounds = advance(model, bounds, key)
+        count = int(bounds.pattern.size[0])
+        mine = np.asarray(bounds.words)[:count, 0]
+        new = np.hstack(bounds.pattern.points)[:count], mine >> 2
+        status = mine[:, None] & [1, 2] > 0
+        if old:
+            marks = words(key, count, stream=1)[0] / 2**32
+            plain = plain_step(old, new, marks, lambda r: gamma if r < reach else 1)
+            np.testing.assert_array_equal(status, plain)
+        else:
+            assert (status == [False, True]).all()
+        old = *new, status
+    assert 0 < status[:, 0].sum() <= status[:, 1].sum() < count
 
 
 def test_a_sample_is_the_same_at_any_capacity_in_any_row_and_under_jit():
@@ -123,7 +159,10 @@ def test_a_sample_is_the_same_at_any_capacity_in_any_row_and_under_jit():
     one = jax.jit(lambda row, key: jaxcftp.sample_one(build(row, capacity=40), key))
     found = one(rows[1], jax.random.fold_in(jax.random.fold_in(key, 1), 3))
     assert found.coalesced and np.array_equal(found.samples, each[1, 3, :40], equal_nan=True)
-    assert not one(np.array([500, 1, 0.1]), key).coalesced
+    for intensity in (65, 500):  # more proposals than 64 places hold, as a rule or always
+        assert not any(
+            one(np.array([intensity, 1, 0.001]), jax.random.key(i)).coalesced for i in range(20)
+        )
 
 
 def test_a_new_value_compiles_nothing(monkeypatch):

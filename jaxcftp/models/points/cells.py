@@ -2,8 +2,9 @@
 
 The cells are laid end to end, and the points fall along that line at exponential gaps. Cells are
 no narrower than the reach, so a point's neighbours lie in a few runs of places in the pattern, one
-for each row of cells that it touches. Arrays are [places, lanes]. How many cells there are depends
-on the parameters alone, so a pattern is the same in arrays of any size.
+for each row of cells that it touches. Arrays are [places, lanes], and an *entry* is an index into
+one that is flattened. How many cells there are depends on the parameters alone, so a pattern is the
+same in arrays of any size.
 """
 
 import itertools
@@ -14,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core.keys import WORD, log_of_uniform, random_words
+from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.xla import rows, settle, settle_words
 from jaxcftp.models.parameters import namespace
 
 CELLS_FOR_A_POINT = 4  # at most
+_RADIX = 8  # rows that `running_sums` adds in one loop
 _DIVIDED = 3  # axes, at most: each more would treble the runs
 _LINE = 2**30  # units, in which gaps are added up exactly
 _MARGIN = 1 + 1e-5  # so that rounding leaves no cell narrower than the reach
@@ -27,12 +29,12 @@ _MARGIN = 1 + 1e-5  # so that rounding leaves no cell narrower than the reach
 class Pattern(NamedTuple):
     points: list[Array]  # for each axis
     cell: Array
-    first: Array  # [cells + 1, lanes]: the place of each cell's first point
+    first: Array  # [cells, lanes]: the place of each cell's first point, and then the size
     size: Array  # [lanes]
 
 
 class Runs(NamedTuple):
-    """A point's k-th candidate is at place k + `shifts[r]`, for the first r with k < `ends[r]`."""
+    """A point's k-th candidate is entry k × lanes + `shifts[r]`, for the first `ends[r]` over k."""
 
     ends: Array
     shifts: Array
@@ -54,10 +56,20 @@ def divisions(window: tuple[float, ...], reach: Any, mean: Any) -> Any:
     return xp.stack(counts).astype(np.int32)
 
 
-def at(table: Array, place: Array) -> Array:
-    """Each lane's own entries of a table [places, lanes]."""
-    lane = lax.broadcasted_iota(np.int32, place.shape, place.ndim - 1)
-    return rows(table.ravel(), place * table.shape[1] + lane)
+def at(table: Array, entry: Array) -> Array:
+    return rows(table.ravel(), entry)
+
+
+def running_sums(x: Array) -> Array:
+    """`cumsum` down a power of two of rows. XLA's own is not vector code on a CPU."""
+    groups = x.reshape(-1, min(_RADIX, len(x)), x.shape[1])
+    parts = jnp.split(groups, groups.shape[1], axis=1)
+    row = lax.broadcasted_iota(np.int32, groups.shape, 1)
+    totals = sum(parts[1:], parts[0])
+    if len(groups) > 1:
+        totals = running_sums(settle(totals[:, 0]))[:, None]
+    later = sum(jnp.where(row < k, part, 0) for k, part in enumerate(parts) if k)
+    return settle((totals - later).reshape(x.shape))
 
 
 def scatter(
@@ -71,9 +83,9 @@ def scatter(
     cells = counts.prod(0, keepdims=True, dtype=np.int32)
     unit = _LINE // cells
     line = (unit * cells).astype(np.float32)
-    gaps = jnp.minimum(-log_of_uniform(words[0]) * (line / mean[None]), _LINE).round()
+    gaps = jnp.minimum(np.float32(0.5) - jnp.log(share_of(words[0])) * (line / mean[None]), _LINE)
     # Past the end of the line the sum may wrap round, but no point is there.
-    along = settle(jnp.cumsum(settle(gaps.astype(np.uint32)), 0, dtype=np.uint32))
+    along = running_sums(settle(gaps.astype(np.int32).astype(np.uint32)))
     past = along >= (unit * cells).astype(np.uint32)
     count = jnp.where(past, place[:, None], places).min(0).astype(np.int32)
     real = place[:, None].astype(np.int32) < count[None]
@@ -84,13 +96,12 @@ def scatter(
     points = []
     for axis, (side, word) in enumerate(zip(window, words[3:], strict=False)):
         digit, among = index.get(axis, (0, jnp.ones_like(count)))
-        within = (word.astype(np.float32) + np.float32(0.5)) / np.float32(WORD)
-        x = (digit + within) * (np.float32(side) / among[None].astype(np.float32))
+        x = (digit + share_of(word)) * (np.float32(side) / among[None].astype(np.float32))
         points.append(jnp.minimum(x, np.nextafter(np.float32(side), np.float32(0))))
     lane = lax.broadcasted_iota(np.int32, cell.shape, 1)
-    sizes = jnp.zeros((CELLS_FOR_A_POINT * places + 1) * len(keys), np.int32)
+    sizes = jnp.zeros(CELLS_FOR_A_POINT * places * len(keys), np.int32)
     sizes = sizes.at[((cell + 1) * len(keys) + lane).ravel()].add(real.ravel(), mode="drop")
-    first = jnp.cumsum(sizes.reshape(-1, len(keys)), 0, dtype=np.int32)
+    first = running_sums(sizes.reshape(-1, len(keys)))
     return settle(Pattern(points, cell, first, count)), words[1], words[2]
 
 
@@ -125,17 +136,21 @@ def spans(cell: Array, counts: Array, periodic: bool) -> tuple[Array, Array]:
 
 
 def runs(first: Array, span: tuple[Array, Array], real: Array) -> Runs:
-    lows, highs = settle([at(first, jnp.minimum(x, len(first) - 1)) for x in span])
+    """`real` is flat, like the result."""
+    lanes = first.shape[1]
+    lane = lax.broadcasted_iota(np.int32, span[0].shape, 2)
+    entries = (jnp.minimum(x, len(first) - 1) * lanes + lane for x in span)
+    lows, highs = settle([at(first, x.reshape(len(x), -1)) for x in entries])
     sizes = jnp.where(real[None], highs - lows, 0)
     ends = jnp.stack(settle(list(itertools.accumulate(sizes))))
-    return settle(Runs(ends, highs - ends))
+    return settle(Runs(ends, (highs - ends) * lanes + lane.reshape(ends.shape)))
 
 
-def candidates(found: Runs, first: Any, count: int) -> tuple[Array, Array]:
-    """The places of each point's candidates from number `first` on, and which of them there are."""
-    number = first + lax.iota(np.int32, count)[:, None, None]
-    place = jnp.full((count, *found.ends.shape[1:]), -1, np.int32)
+def candidates(found: Runs, first: Any, count: int, lanes: int) -> tuple[Array, Array]:
+    """The entries of each point's candidates from number `first` on, and which there are."""
+    number = first + lax.iota(np.int32, count)[:, None]
+    entry = jnp.full((count, found.ends.shape[1]), -1, np.int32)
     for end, shift in zip(found.ends[::-1], found.shifts[::-1], strict=True):
-        place = jnp.where(number < end[None], number + shift[None], place)
-    place = settle(place)
-    return jnp.maximum(place, 0), place >= 0
+        entry = jnp.where(number < end[None], number * lanes + shift[None], entry)
+    entry = settle(entry)
+    return jnp.maximum(entry, 0), entry >= 0

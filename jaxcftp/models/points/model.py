@@ -58,12 +58,9 @@ class _Process(Own, OneLane):
         x = self._patterns(x)
         if callable(self.intensity):
             there = ~jnp.isnan(x[..., 0])
-            inside = jnp.where(
-                there[..., None], x, jnp.broadcast_to(np.float32(self.window) / 2, x.shape)
-            )
-            each = jax.vmap(lambda point: self.intensity(point))(
-                inside.reshape(-1, len(self.window))
-            )
+            middle = jnp.broadcast_to(np.float32(self.window) / 2, x.shape)
+            inside = jnp.where(there[..., None], x, middle).reshape(-1, len(self.window))
+            each = jax.vmap(lambda point: self.intensity(point))(inside)
             own = log_powers(jnp, there, each.reshape(there.shape))
         else:
             own = log_powers(jnp, self.count(x)[..., None], self.intensity)
@@ -91,11 +88,9 @@ class _Process(Own, OneLane):
                 f"reach is {reach:g}, more than half the periodic box's side of {min(window):g}, "
                 "so a pair could interact both ways round; use a larger window, or an open one"
             )
-        most = (
-            None
-            if self.most_intensity is None
-            else _not_negative("most_intensity", self.most_intensity)
-        )
+        most = self.most_intensity
+        if most is not None:
+            most = _not_negative("most_intensity", most)
         if callable(self.intensity):
             intensity = as_function("intensity", self.intensity)
             if most is None:
@@ -124,22 +119,12 @@ class _Process(Own, OneLane):
 
     def _traces(self, key: Any, trace: Tracing | None = None) -> list[Traced]:
         trace, number = trace or Tracing(), jax.ShapeDtypeStruct((), np.float32)
-        found = [
-            trace(
-                Partial(functools.partial(_value, "interaction"), self._interaction(), 1.0), number
-            )
-        ]
-        if callable(self.intensity):
-            point = jax.ShapeDtypeStruct((len(self.window),), np.float32)
-            found.append(
-                trace(
-                    Partial(
-                        functools.partial(_value, "intensity"), self.intensity, self.most_intensity
-                    ),
-                    point,
-                )
-            )
-        return found
+        interaction = Partial(functools.partial(_value, "interaction"), self._interaction(), 1.0)
+        if not callable(self.intensity):
+            return [trace(interaction, number)]
+        point = jax.ShapeDtypeStruct((len(self.window),), np.float32)
+        share = Partial(functools.partial(_value, "intensity"), self.intensity, self.most_intensity)
+        return [trace(interaction, number), trace(share, point)]
 
     def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
         model = self._prepared()
@@ -273,9 +258,8 @@ class PointProcess(_Process):
 
     def _log_interactions(self, x: Array) -> Array:
         def log(distance: Array) -> Array:
-            return log_powers(
-                jnp, jnp.ones(1), log_value("interaction", self.interaction(distance))
-            )
+            value = log_value("interaction", self.interaction(distance))
+            return log_powers(jnp, jnp.ones(1), value)
 
         return _each_pattern(
             lambda x: pairs.sum_close(log, x, self.reach, self.window, self.periodic), x

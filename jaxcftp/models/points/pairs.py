@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.models.points.kernel import distances
+from jaxcftp.models.points.births import distances
 
 _AT_ONCE = 64  # points, each with all the others
 
