@@ -30,7 +30,7 @@ SURELY, MAYBE, STATUS = np.uint32(1), np.uint32(2), np.uint32(3)
 INVALID, INTERACTION, INTENSITY, PROPOSALS, CAPACITY = map(np.uint8, range(1, 6))  # faults
 CHUNK = 4096  # points of all lanes
 _BLOCK = 4  # candidates, or neighbours, at a time
-_KEPT = 3 * _BLOCK  # neighbours. If a point has more, its chunk finds them again in each pass
+_KEPT = 2 * _BLOCK  # neighbours. If a point has more, its chunk finds them again in each pass
 
 
 class Bounds(NamedTuple):
