@@ -7,7 +7,8 @@ word for its place in a group of sites, and one for its level. A site takes the 
 so their order does not matter, and their law allows for that.
 
 Every lane waits for the one with the most hits, which in a small group is far more than the mean.
-So few sites have a finer main part, of 2⁻¹³, with two fields in a word.
+So few sites have a finer main part, of 2⁻¹³, with two fields in a word. So does a law of many
+levels, since each of them adds to the remainder.
 
 Sites come in two halves. With f fields in a word, site i of half h takes field i % f of word h of
 counter i // f. Stream 1 gives each group's number of hits, and stream 2 + g the hits of group g.
@@ -51,6 +52,7 @@ class Levels:
     hits: Any  # [most]: a group has a hit for each of these that its word is below
     sites: int = dataclasses.field(metadata=STATIC)
     bits: int = dataclasses.field(metadata=STATIC)
+    starts: range = dataclasses.field(metadata=STATIC)  # the first bit of each field in a word
 
     def draw(self, keys: Array) -> list[Array]:
         """Each half, as uint8[lanes, sites / 2]."""
@@ -60,9 +62,9 @@ class Levels:
 
     def main_part(self, keys: Array) -> Array:
         """A byte for each pair of sites."""
-        starts, packed = _starts(self.sites), jnp.uint32(0)
+        starts, packed = self.starts, jnp.uint32(0)
         ones = u32(sum(1 << x for x in starts))
-        for i, word in enumerate(random_words(keys, lax.iota(u32, _calls(self.sites)))):
+        for i, word in enumerate(random_words(keys, lax.iota(u32, _calls(self.sites, starts)))):
             fields = word & ones * u32(2**self.bits - 1)
             carried = [(fields + x[i][None]) & ones << u32(self.bits) for x in self.carries]
             for j in range(0, len(carried), _AT_ONCE):
@@ -125,7 +127,8 @@ def _at(table: Array, site: Array) -> Array:
 
 def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Levels:
     """`at_most[k]` is P(level ≤ k) and `above[k]` the rest, as a number or one for each site."""
-    starts = _starts(sites)
+    fine = sites <= _FEW_SITES or len(at_most) == MOST_LEVEL
+    starts = range(0, 32, 16) if fine else range(0, 30, 10)
     bits = bits or _BITS[len(starts)]
     xp, cuts, whole = namespace(at_most, above), len(at_most), 2**bits
     at_most, above = at_most.reshape(cuts, -1), above.reshape(cuts, -1)
@@ -144,7 +147,7 @@ def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Lev
     thresholds, certain = threshold(xp.log1p(low / (1 - share)) / rate, -xp.log1p(-high) / rate)
     carries = (whole - passed).astype(u32)
     if carries.shape[1] > 1:
-        spare = len(starts) * _calls(sites) - sites // 2
+        spare = len(starts) * _calls(sites, starts) - sites // 2
         carries = xp.pad(carries.reshape(cuts, 2, -1), ((0, 0), (0, 0), (0, spare)))
     else:
         carries = xp.tile(carries, (1, 2 * len(starts)))
@@ -156,16 +159,12 @@ def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Lev
         xp.asarray(_poisson_tails(tuple(shares), _group(sites)))[chosen],
         sites,
         bits,
+        starts,
     )
 
 
-def _starts(sites: int) -> range:
-    """The first bit of each field in a word."""
-    return range(0, 32, 16) if sites <= _FEW_SITES else range(0, 30, 10)
-
-
-def _calls(sites: int) -> int:
-    calls = -(-sites // (2 * len(_starts(sites))))
+def _calls(sites: int, starts: range) -> int:
+    calls = -(-sites // (2 * len(starts)))
     at_once = min(_CALLS, max(8, 1 << (calls - 1).bit_length()))
     return -(-calls // at_once) * at_once
 

@@ -8,8 +8,8 @@ import pytest
 
 import jaxcftp
 from jaxcftp import checks
-from jaxcftp.models.heights.surface import SWEEPS
-from tests.models.test_noise import uniforms
+from jaxcftp.models.heights.surface import STEPS, _rises, _sizes
+from tests.models.test_noise import law, plain_levels
 from tests.truth import ALPHA, p_value, words
 
 
@@ -98,23 +98,55 @@ def test_the_published_counts(build, counts):
     assert [len(checks.exact_law(build(n + 1)).states) for n in range(len(counts))] == counts
 
 
-@pytest.mark.parametrize("q", [1, 0.6])
-def test_a_step_equals_plain_sweeps(q):
-    model, key = jaxcftp.PlanePartitions(5, 6, 4, q), jax.random.key(0)
-    cells, plain = len(model._kernel.initial[0][0]) - 10, np.array(model._surface[:2])
-    if q == 1:
-        octets = words(key, -(-cells // 8))[:, None] >> 8 * np.arange(4)[:, None]
-        rises = octets.ravel()[:cells] >> np.arange(2 * SWEEPS)[:, None] & 1
-    else:
-        rises = q / (1 + q) > 1 - uniforms(model._kernel.rises, key).reshape(-1, cells)
+def is_allowed(surface, h, site):
+    for step, least in zip(STEPS, surface.least, strict=False):
+        for a in (site, tuple(np.subtract(site, step))):
+            rise = h[tuple(np.add(a, step))] - h[a] - np.broadcast_to(least, h.shape)[a]
+            if not 0 <= rise <= surface.span:
+                return False
+    return surface.bottom[site] <= h[site] <= surface.top[site]
 
-    for half, h, i, j in itertools.product(range(2 * SWEEPS), plain, range(1, 6), range(1, 7)):
-        if (i + j) % 2 == half % 2:
-            move = 1 if rises[half, (9 * i + j) // 2 - 5] else -1
-            low, high = max(h[i + 1, j], h[i, j + 1]), min(h[i - 1, j], h[i, j - 1])
-            h[i, j] = np.clip(h[i, j] + move, low, high)
-    tuned = jax.jit(lambda k: k.copies(k.step(k.start(1), key[None]), key[None]))(model._kernel)
-    np.testing.assert_array_equal(tuned[:, 0], plain[:, 1:-1, 1:-1])
+
+WEIGHTS = tuple(np.random.default_rng(0).uniform(0.5, 2, x) for x in ((6, 5), (5, 6)))
+HEXAGON = list(enumerate((3, 4, 2) * 2))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jaxcftp.PlanePartitions(5, 6, 4),
+        jaxcftp.PlanePartitions(5, 6, 4, 0.6),
+        jaxcftp.Dominoes(np.ones((6, 6), bool), WEIGHTS),
+        jaxcftp.Lozenges(HEXAGON, 0.6),
+    ],
+)
+def test_a_step_equals_plain_sweeps(model):
+    surface, kernel, key = model._surface, model._kernel, jax.random.key(0)
+    colours, plain = len(surface.least), np.array(surface[:2])
+    (width, halo, cells), sweeps = _sizes(surface.top.shape, colours), 8 // colours
+    if kernel.rises is None:
+        octets = words(key, -(-cells // 8))[:, None] >> 8 * np.arange(4)[:, None]
+        drawn = octets.ravel()[:cells] >> sweeps * np.arange(colours)[:, None]
+    else:
+        drawn = plain_levels(kernel.rises, key)[: colours * cells].reshape(colours, cells)
+    free = np.argwhere(surface.bottom < surface.top)
+    cell, colour = np.divmod(free @ [width, 1], colours)
+    for sweep, turn, h in itertools.product(range(sweeps), range(colours), plain):
+        for site, at in zip(map(tuple, free[colour == turn]), cell[colour == turn], strict=True):
+            move = 1 if drawn[turn, at - halo] >> sweep & 1 else -1
+            h[site] += move
+            h[site] -= 0 if is_allowed(surface, h, site) else move
+    tuned = np.array(jax.jit(lambda k: k.step(k.start(1), key[None]))(kernel))
+    np.testing.assert_array_equal(tuned[colour, :, 0, cell].T, plain[:, *free.T])
+    assert (plain != surface[:2]).any()
+
+
+@pytest.mark.parametrize("turns", [2, 4])
+def test_the_bits_of_a_level_are_independent_coins(turns):
+    odds = np.exp(np.random.default_rng(0).normal(size=600) * 4)
+    ones = (np.arange(2**turns)[:, None, None] >> np.arange(turns)[:, None] & 1) > 0
+    truth = (np.where(ones, odds, 1) / (1 + odds)).prod(1).cumsum(0)[:-1]
+    assert abs(law(_rises(odds, len(odds), turns)) - truth).max() < 2**-32
 
 
 def test_models_with_one_object():

@@ -12,13 +12,9 @@ ODDS = 0.7 * np.arange(-4.0, 5, 2) + 0.1
 draw = jax.jit(lambda noise, keys: jax.numpy.concatenate(noise.draw(keys), axis=1))
 
 
-def starts(noise):
-    return np.array([0, 16] if noise.sites <= 512 else [0, 10, 20], np.uint32)
-
-
 def main_cuts(noise):
     """[cuts, sites]: a field passes those that it is not below."""
-    fields = noise.carries[..., None] >> starts(noise) & 2 ** (noise.bits + 1) - 1
+    fields = noise.carries[..., None] >> np.uint32(noise.starts) & 2 ** (noise.bits + 1) - 1
     half = noise.sites // 2
     fields = fields.reshape(len(fields), 2, -1)
     fields = np.tile(fields, -(-half // fields.shape[-1]))[..., :half]
@@ -27,7 +23,7 @@ def main_cuts(noise):
 
 def plain_levels(noise, key):
     half, size = noise.sites // 2, _group(noise.sites)
-    fields = words(key, half)[..., None] >> starts(noise)
+    fields = words(key, half)[..., None] >> np.uint32(noise.starts)
     found = (fields.reshape(2, -1)[:, :half].ravel() % 2**noise.bits >= main_cuts(noise)).sum(0)
     hit = {}
     for group, chance in enumerate(words(key, -(-noise.sites // size), stream=1)[0]):
@@ -65,7 +61,7 @@ def of_odds(odds, sites, **options):
 def test_the_tables_hold_the_law_to_32_bits(sites):
     rng = np.random.default_rng(0)
     for scale in (0.1, 1, 10):
-        for shape in ((5, 1), (13, 1), (5, sites if sites < 5000 else 1)):
+        for shape in ((5, 1), (13, 1), (15, 1), (5, sites if sites < 5000 else 1)):
             odds = np.sort(scale * rng.normal(size=shape), axis=0)
             assert abs(law(of_odds(odds, sites)) - expit(odds)).max() < 2**-33
 

@@ -103,13 +103,9 @@ def _signs(shape: tuple[int, ...]) -> np.ndarray:
 @functools.lru_cache(maxsize=4)
 def _first_heights(packed: bytes, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Of the first tiling: whether each cell's partner is above it, and the corners' heights."""
-    crossed, framed = (
-        _surface(packed, shape).decode.args,
-        np.pad(np.frombuffer(packed, bool).reshape(shape), 1),
-    )
-    sides = np.append(
-        (framed[1:-1, 1:] | framed[1:-1, :-1]), (framed[1:, 1:-1] | framed[:-1, 1:-1])
-    )
+    crossed = _surface(packed, shape).decode.args
+    framed = np.pad(np.frombuffer(packed, bool).reshape(shape), 1)
+    sides = np.append(framed[1:-1, 1:] | framed[1:-1, :-1], framed[1:, 1:-1] | framed[:-1, 1:-1])
     corners, sign = grid(crossed[0].shape), _signs(crossed[0].shape)
     rises = np.append((sign * (4 * crossed[0] - 1))[:-1], (sign * (1 - 4 * crossed[1]))[:, :-1])
     steps = sparse.csr_array((rises[sides], corners.edges[sides].T), shape=(sign.size,) * 2)
@@ -117,9 +113,8 @@ def _first_heights(packed: bytes, shape: tuple[int, int]) -> tuple[np.ndarray, n
     pieces = csgraph.connected_components(steps)[1]
     for piece in np.flatnonzero(np.bincount(pieces) > 1):
         order, before = csgraph.breadth_first_order(abs(steps), np.argmax(pieces == piece))
-        for corner, rise in zip(
-            order[1:].tolist(), steps[before[order[1:]], order[1:]], strict=True
-        ):
+        later = order[1:]
+        for corner, rise in zip(later.tolist(), steps[before[later], later], strict=True):
             heights[corner] = heights[before[corner]] + rise
     return crossed[1][:-1, :-1], heights.reshape(sign.shape)
 
@@ -202,10 +197,8 @@ def _first_tiling(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             f"region cannot be tiled: at most {np.sum(match >= 0)} of {len(black)} dominoes fit, "
             f"as too many cells of one colour crowd round row {row}, column {column}"
         )
-    first, (row, column) = (
-        np.minimum(black, white[match]),
-        np.divmod(np.maximum(black, white[match]), region.shape[1]),
-    )
+    first, second = np.sort([black, white[match]], axis=0)
+    row, column = np.divmod(second, region.shape[1])
     crossed = np.zeros((2, *np.add(region.shape, 1)), int)
     crossed[(first // region.shape[1] != row).astype(int), row, column] = 1
     return crossed[0], crossed[1]

@@ -4,7 +4,8 @@ A move raises or lowers one height by 1 if the bounds allow. The rectangle is fl
 of such a length that every second site is of one colour, or every third if diagonals are neighbours
 too. A colour's neighbours are then shifts of the other colours' arrays. Bounds are those arrays,
 each [2 chains, lanes, cells]. Each cell has a random byte for a step, and each colour's turn spends
-one bit of it: so a step is four sweeps, or with three colours two.
+one bit of it: so a step is four sweeps, or with three colours two. With weights, all of a site's
+turns in a step are drawn together, as the bits of one level.
 """
 
 import dataclasses
@@ -69,7 +70,7 @@ class Heights(Kernel):
     initial: list[Any]  # for each colour, [2, cells]
     allowance: list[list[Any]]  # how far a height may be above each of its neighbours
     span: Any
-    rises: Levels | None  # 1 for a move up, by bit and cell; None for a fair coin
+    rises: Levels | None  # by colour and cell; a bit of 1 is a move up. None for a fair coin
     fair: Any  # whether traced weights turn out to be a fair coin; None if they are not traced
     decode: Any
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
@@ -78,7 +79,7 @@ class Heights(Kernel):
         return [jnp.tile(x[:, None], (1, lanes, 1)) for x in self.initial]
 
     def step(self, bounds: list[Array], keys: Array) -> list[Array]:
-        colours = len(bounds)
+        colours, sweeps = len(bounds), _TURNS // len(bounds)
         width, halo, cells = _sizes(self.shape, colours)
         noise, inner = self._noise(keys, cells), slice(halo, halo + cells)
         offsets = [sign * (i * width + j) for sign in (1, -1) for i, j in STEPS[:colours]]
@@ -92,7 +93,7 @@ class Heights(Kernel):
                     near = bounds[other][..., halo + shift : halo + shift + cells]
                     limits.append(near + jnp.reshape(allowance, (1, 1, -1)))
                 old = bounds[colour][..., inner]
-                up = noise[None] & np.uint8(1 << colour) * (np.uint8(1) << colours * i) > 0
+                up = noise[None] & np.uint8(1 << sweeps * colour) << i > 0
                 raised = jnp.minimum(old + 1, functools.reduce(jnp.minimum, limits))
                 lowered = jnp.maximum(old - 1, functools.reduce(jnp.maximum, limits) - self.span)
                 new = jnp.clip(
@@ -103,7 +104,7 @@ class Heights(Kernel):
                 )
             return bounds
 
-        return control.fori_loop(jnp.uint8(0), jnp.uint8(_TURNS // colours), sweep, bounds)
+        return control.fori_loop(jnp.uint8(0), jnp.uint8(sweeps), sweep, bounds)
 
     def met(self, bounds: list[Array]) -> Array:
         return settle(functools.reduce(jnp.logical_and, [x[0] == x[1] for x in bounds])).all(axis=1)
@@ -138,8 +139,10 @@ class Heights(Kernel):
 
     def _weighted_noise(self, keys: Array, cells: int) -> Array:
         assert self.rises is not None
-        planes = [y for x in self.rises.draw(keys) for y in jnp.split(x, _TURNS // 2, axis=1)]
-        return settle(functools.reduce(jnp.bitwise_or, [x << i for i, x in enumerate(planes)]))
+        colours, drawn = len(self.initial), jnp.concatenate(self.rises.draw(keys), axis=1)
+        each = jnp.split(settle(drawn)[:, : colours * cells], colours, axis=1)
+        shifted = [x << _TURNS // colours * colour for colour, x in enumerate(each)]
+        return settle(functools.reduce(jnp.bitwise_or, shifted))
 
 
 def _fair_noise(keys: Array, cells: int) -> Array:
@@ -153,6 +156,15 @@ def _sizes(shape: tuple[int, ...], colours: int) -> tuple[int, int, int]:
     """A row's length; and in a colour's array, the cells before the inner rows, and in them."""
     width = shape[1] + (-1 - shape[1]) % colours
     return width, (width + 1) // colours, max(1, -(-(shape[0] - 2) * width // colours))
+
+
+def _rises(odds: Any, sites: int, turns: int) -> Levels:
+    """Levels whose bits are independent coins, each 1 with these odds."""
+    xp, ones = namespace(odds), np.bitwise_count(np.arange(2**turns)).tolist()
+    odds = xp.pad(odds, (0, sites % 2)) if odds.ndim else odds[None]
+    up, down = odds / (1 + odds), 1 / (1 + odds)
+    chances = xp.stack([up**k * down ** (turns - k) for k in ones])
+    return levels(chances[:-1].cumsum(0), chances[:0:-1].cumsum(0)[::-1], sites + sites % 2)
 
 
 def _kernel(surface: Surface, q: Any) -> Heights:
@@ -175,8 +187,8 @@ def _kernel(surface: Surface, q: Any) -> Heights:
     if is_traced(q) or np.any(q != 1):
         odds = q
         if q.ndim:
-            odds = namespace(q).concatenate([inner(q, bit % colours) for bit in range(_TURNS)])
-        rises = levels((1 / (1 + odds))[None], (odds / (1 + odds))[None], _TURNS * cells)
+            odds = namespace(q).concatenate([inner(q, colour) for colour in range(colours)])
+        rises = _rises(odds, colours * cells, _TURNS // colours)
     return Heights(
         list(np.stack([by_colour(bottom), by_colour(top)], axis=1).astype(dtype)),
         [[inner(x, colour).astype(dtype) for x in allowance] for colour in range(colours)],
