@@ -57,10 +57,8 @@ def exact_posterior(data: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def run(report: Report, chains: int = 8000, steps: int = 40) -> None:
-    data, traces = (
-        jaxcftp.sample(jaxcftp.Ising(GRAPH, 0.35, method="heat_bath"), 0, 1).samples[0],
-        [],
-    )
+    data = jaxcftp.sample(jaxcftp.Ising(GRAPH, 0.35, method="heat_bath"), 0, 1).samples[0]
+    traces = []
     last = posterior_draws(data, chains, steps, traces)[:, -1]
     betas, density = exact_posterior(data)
     cdf = integrate.cumulative_trapezoid(density, betas, initial=0)

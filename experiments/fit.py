@@ -122,10 +122,8 @@ def run(report: Report, data: np.ndarray | None = None, steps: int = STEPS) -> N
     report.section(
         f"{len(fits.data)} observations of {fits.spins} spins: the worst mean or correlation"
     )
-    ax, shown = (
-        report.figure("fit", size=(5.5, 3.6)),
-        np.unique(np.geomspace(1, steps, 24).astype(int)),
-    )
+    ax = report.figure("fit", size=(5.5, 3.6))
+    shown = np.unique(np.geomspace(1, steps, 24).astype(int))
     methods = {
         "exact maximum likelihood": fits.exact,
         "pseudolikelihood": fits.pseudolikelihood,

@@ -38,10 +38,8 @@ def test_the_gradient_is_unbiased_at_small_n(n):
     both = jax.jit(
         jax.vmap(jax.value_and_grad(lambda theta, key: estimate(theta, key, n)), (None, 0))
     )
-    found, truth = (
-        np.column_stack(both(theta, keys)),
-        np.append(*jax.value_and_grad(true_mean)(theta)),
-    )
+    found = np.column_stack(both(theta, keys))
+    truth = np.append(*jax.value_and_grad(true_mean)(theta))
     assert stats.ttest_1samp(found, truth[None]).pvalue.min() > ALPHA
     # A baseline that held each sample's own value would shrink the gradient by 1 / 3.
     assert stats.ttest_1samp(found[:, 1:] * 2 / 3, truth[None, 1:]).pvalue.max() < ALPHA

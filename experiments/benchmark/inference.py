@@ -60,10 +60,8 @@ def _glass(bench: Bench) -> None:
         return
 
     def theirs(seed: int) -> float:
-        couplings, began = (
-            dict(zip(map(tuple, graph.edges.tolist()), -signs, strict=True)),
-            time.perf_counter(),
-        )
+        couplings = dict(zip(map(tuple, graph.edges.tolist()), -signs, strict=True))
+        began = time.perf_counter()
         options = {"num_reads": n, "beta": beta, "seed": seed, "marginals": False}
         TreeDecompositionSampler().sample_ising({}, couplings, **options)
         return time.perf_counter() - began

@@ -37,10 +37,8 @@ def run(bench: Bench) -> None:
     command = ["Rscript", "-e", "library(spatstat.random)"]
     has_r = shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
     for intensity, reach, n, theirs, floor in ((100, 0.05, 4096, 500, 3), (2700, 0.01, 128, 3, 30)):
-        name, ours = (
-            f"Strauss, intensity {intensity}",
-            _ours(jaxcftp.Strauss(intensity, 0.5, reach), n),
-        )
+        name = f"Strauss, intensity {intensity}"
+        ours = _ours(jaxcftp.Strauss(intensity, 0.5, reach), n)
         if not has_r:
             row(name, f"{bench.medians(ours)[0] * 1e3:.2f} ms", "", "install R's spatstat.random")
             continue

@@ -43,10 +43,8 @@ def pytree(cls: type[T]) -> type[T]:
     def unflatten(fixed: Any, children: Any) -> T:
         node = object.__new__(cls)
         fixed = (x.array if isinstance(x, _ByValue) else x for x in fixed)
-        stored, given = (
-            dict(zip(static, fixed, strict=True)),
-            dict(zip(leaves, children, strict=True)),
-        )
+        stored = dict(zip(static, fixed, strict=True))
+        given = dict(zip(leaves, children, strict=True))
         moved = [x for x in either if stored[x] is _MOVED or given[x] is not None]
         assign(node, **given | stored | {x: given[x] for x in moved})
         assign(node, **({"_moved": moved} if moved else {}))

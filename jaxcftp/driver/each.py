@@ -253,10 +253,8 @@ class _Call(NamedTuple):
         return Subject(name, lambda index: advice_for(self.model(names[index % len(names)])))
 
     def _trial(self, recipes: Stacked, names: np.ndarray, steps: int) -> np.ndarray:
-        key, met = (
-            jax.random.key(0, impl=jax.random.key_impl(self.key)),
-            np.zeros(recipes.count, bool),
-        )
+        key = jax.random.key(0, impl=jax.random.key_impl(self.key))
+        met = np.zeros(recipes.count, bool)
         schedule = [steps // _TRIAL_GROWTH**k for k in (2, 1, 0)]
         more = {
             "schedule": schedule,

@@ -78,12 +78,10 @@ def test_weighted(method, values):
     rng, graph = np.random.default_rng(0), nx.barabasi_albert_graph(120, 3, seed=0)
     weights, field = rng.normal(size=len(graph.edges)), rng.normal(size=120)
     model = jaxcftp.Ising(graph, 0.3, field, weights=weights, values=values, method=method)
-    plain, tuned, matrix, place = (
-        extremes(model),
-        model.initial(),
-        dense(model),
-        model._kernel.place,
-    )
+    plain = extremes(model)
+    tuned = model.initial()
+    matrix = dense(model)
+    place = model._kernel.place
     for key in KEYS:
         if method == "heat_bath":
             order = np.argsort(place)
