@@ -1,5 +1,7 @@
 """Gradients and partition functions, against enumeration."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,45 @@ def test_what_would_be_wrong_is_nan_or_an_error():
         jax.grad(walk)(0.5)
 
 
+def test_equal_entries_keep_a_gradient_each():
+    model = jaxcftp.Potts(jaxcftp.grid(1), 3, field=np.zeros(3))
+    found = jax.grad(lambda m: infer.expectation(lambda x: x[0] == 0, m, 0, 20_000))(model)
+    assert found.field == pytest.approx(np.array([2, -1, -1]) / 9, abs=0.01)
+    assert jaxcftp.Ising(SQUARE, 1, np.zeros((2, 2)), weights=np.ones(4)).weights.shape == (4,)
+
+
+def test_a_value_that_rules_states_out_has_no_gradient():
+    def mean(x):
+        return infer.expectation(jnp.sum, jaxcftp.HardCore(jaxcftp.grid(2), x), 0, 4)
+
+    value, slope = jax.value_and_grad(mean)(jnp.array([0.0, 1.0]))
+    assert np.isfinite([value, slope[1]]).all() and np.isnan(slope[0])
+
+
+def below(top):
+    def log_target(x):
+        return jnp.where(x < top, 0.0, -jnp.inf)
+
+    return jaxcftp.IndependenceSampler(log_target, jax.random.uniform, lambda x: 0.0, 0.0)
+
+
+@pytest.mark.parametrize(
+    "build, jumps",
+    [
+        (below, True),
+        (lambda h: jaxcftp.Strauss(10, 0.5, h, 1), True),
+        (lambda h: jaxcftp.PointProcess(10, lambda r: jnp.where(r < h, 0.0, 1.0), 0.2, 1), True),
+        (lambda h: jaxcftp.PointProcess(10, lambda r: jnp.where(r < 0.1, h, 1.0), 0.2, 1), False),
+        (lambda h: jaxcftp.PointProcess(10, lambda r: jnp.minimum(r / h, 1), 0.2, 1), False),
+        (lambda h: jaxcftp.Strauss(10 * h, h, 0.1, 1, most_intensity=10), False),
+    ],
+)
+def test_a_parameter_that_moves_a_jump_is_refused(build, jumps):
+    slope = jax.grad(lambda h: infer.expectation(jnp.nansum, build(h), 0, 4))
+    with pytest.raises(TypeError, match="moves a jump") if jumps else contextlib.nullcontext():
+        jax.eval_shape(slope, 0.1)
+
+
 def by_listing(model):
     return logsumexp(model.log_weight(checks.exact_law(model).states))
 
@@ -91,11 +132,11 @@ def by_listing(model):
 def test_the_intervals_cover_the_truth_at_their_rate(monkeypatch):
     model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 0.4, 0.2, clamp={1: -1}, method="heat_bath")
     monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)
-    found = np.array([infer.log_partition(model, seed, error=0.05)[:2] for seed in range(100)])
+    found = np.array([infer.log_partition(model, seed, error=0.05)[:2] for seed in range(400)])
     scores = (found[:, 0] - by_listing(model)) / found[:, 1]
     assert 0 < found[:, 1].max() <= 0.05
-    assert stats.kstest(scores, "norm").pvalue > ALPHA > stats.kstest(4 * scores, "norm").pvalue
-    assert stats.binomtest(int((abs(scores) < 1.96).sum()), 100, 0.95).pvalue > ALPHA
+    assert stats.kstest(scores, "norm").pvalue > ALPHA > stats.kstest(2 * scores, "norm").pvalue
+    assert stats.binomtest(int((abs(scores) < 1.96).sum()), 400, 0.95).pvalue > ALPHA
 
 
 @pytest.mark.parametrize(
@@ -106,6 +147,13 @@ def test_other_paths(model):
     assert 0 < error <= 0.01 and abs(mean - by_listing(model)) < 5 * error
 
 
+def test_a_transition_near_the_start_of_the_path_is_not_missed(monkeypatch):
+    model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 20_000, method="elimination")
+    monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)
+    mean, error, _ = infer.log_partition(model, 0)
+    assert 0 < error <= 0.05 and abs(mean - 7 * 20_000 - np.log(2)) < 5 * error
+
+
 @pytest.mark.parametrize("q", [0, 0.7, 1, 1.6])
 def test_macmahons_product(q):
     model = jaxcftp.PlanePartitions(2, 3, 2, q)
@@ -113,7 +161,7 @@ def test_macmahons_product(q):
 
 
 def test_what_has_no_partition_function():
-    with pytest.raises(TypeError, match="log_weight"):
+    with pytest.raises(TypeError, match="no partition function"):
         infer.log_partition(jaxcftp.FiniteChain([[0.5, 0.5], [1, 0]]), 0)
     with pytest.raises(ValueError, match="positive"):
         infer.log_partition(jaxcftp.Ising(SQUARE), 0, error=0)

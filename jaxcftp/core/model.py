@@ -35,6 +35,10 @@ class Model:
     def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
         raise NotImplementedError
 
+    def _bases(self) -> list[Any]:
+        """The parameters that a weight has powers of, so that at 0 some states cannot occur."""
+        return []
+
     def _leaves(self) -> list[Any]:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return [vars(self).get(x.name) for x in fields if not x.metadata.get("static")]
@@ -144,8 +148,15 @@ class Tuned(OneLane):
         return self
 
     def _exact_log_partition(self) -> float | None:
-        """If there is none, the model has a path from `_log_partition_at_0` by `_tempered(t)`."""
+        """If there is none, the model has a path by `_tempered`."""
         return None
+
+    def _tempered(self, t: Any) -> Self:
+        """This model at t = 1, and at t = 0 one of `_log_partition_at_0`."""
+        raise NotImplementedError
+
+    def _log_partition_at_0(self) -> float:
+        raise NotImplementedError
 
     def _current(self) -> Self:
         """This model as its constructor would make it. With traced leaves it keeps its choice."""

@@ -46,6 +46,9 @@ class HardCore(Tuned):
         total = log_powers(xp, x, xp.ravel(self.fugacity))
         return xp.where((x[..., a] * x[..., b]).any(-1), -np.inf, total)[()]
 
+    def _bases(self) -> list[Any]:
+        return [self.fugacity]
+
     def _tempered(self, t: Any) -> Self:
         # The square keeps the variance of the slope finite where particles are rare.
         return dataclasses.replace(self, fugacity=t**2 * self.fugacity)

@@ -42,8 +42,8 @@ def shaped(x: Any, shape: tuple[int, ...], *parameters: Any) -> tuple[Any, Any]:
 def log_powers(xp: Any, counts: Any, bases: Any) -> Any:
     """Σ counts × log(bases) over the last axis, where 0 × log 0 is 0, with a gradient of 0."""
     bases = xp.broadcast_to(bases, counts.shape)
-    logs = xp.log(xp.where(bases > 0, bases, 1))
-    return xp.where(((counts > 0) & (bases == 0)).any(-1), -np.inf, (counts * logs).sum(-1))[()]
+    logs = xp.log(xp.where(bases == 0, 1, bases))
+    return xp.where(((counts != 0) & (bases == 0)).any(-1), -np.inf, (counts * logs).sum(-1))[()]
 
 
 def over_edges(function: Callable[[Array, Array], Array], x: Array, graph: Graph) -> Array:

@@ -62,6 +62,9 @@ class RandomCluster(Tuned):
         edges = log_powers(xp, is_open, self.p) + log_powers(xp, 1 - is_open, 1 - self.p)
         return edges + clusters * xp.log(self.q)
 
+    def _bases(self) -> list[Any]:
+        return [self.p, 1 - self.p]
+
     def _tempered(self, t: Any) -> Self:
         return dataclasses.replace(self, q=self.q**t)
 

@@ -76,6 +76,9 @@ class Lozenges(HeightModel):
         padding = [(0, 0)] * (given.ndim - 2) + [(MARGIN, MARGIN + 1), (MARGIN + 1, MARGIN)]
         return xp, xp.pad(rises, padding).cumsum(-1, dtype=np.int32), given
 
+    def _bases(self) -> list[Any]:
+        return [self.q]
+
     def _prepare(self) -> None:
         assign(self, boundary=polygon.checked(self.boundary), q=cube_weight(self.q))
         self._build(_surface(self.boundary), self.q)

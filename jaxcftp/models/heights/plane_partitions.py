@@ -55,6 +55,9 @@ class PlanePartitions(HeightModel):
         ratios = np.expm1(-slope * (hooks + self.c)) / np.expm1(-slope * hooks)
         return float(np.log(ratios).sum() + (self.q > 1) * slope * self.a * self.b * self.c)
 
+    def _bases(self) -> list[Any]:
+        return [self.q]
+
     def _prepare(self) -> None:
         a, b, c = (whole(name, getattr(self, name), 1, MOST_SIDE) for name in "abc")
         q = cube_weight(self.q)

@@ -14,7 +14,6 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import as_function, log_value, whole
-from jaxcftp.core.gradients import guarded
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.model import OneLane, Own
 from jaxcftp.core.pytree import STATIC, assign, bounded_jit, is_traced, pytree
@@ -64,8 +63,10 @@ class _Process(Own, OneLane):
             own = log_powers(jnp, there, each.reshape(there.shape))
         else:
             own = log_powers(jnp, self.count(x)[..., None], self.intensity)
-        # A pair that comes into reach changes this by a jump, which a derivative would miss.
-        return own + self._log_interactions(x) + guarded(jnp.float32(0), self.reach)
+        return own + self._log_interactions(x)
+
+    def _bases(self) -> list[Any]:
+        return [] if callable(self.intensity) else [self.intensity]
 
     def _interaction(self) -> Callable[[Array], Any]:
         raise NotImplementedError
@@ -305,6 +306,9 @@ class Strauss(_Process):
 
     def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
         return super()._kernel_for(key, trace).requiring((self.gamma >= 0) & (self.gamma <= 1))
+
+    def _bases(self) -> list[Any]:
+        return [*super()._bases(), self.gamma]
 
     def _interaction(self) -> Callable[[Array], Any]:
         return Partial(_constant, self.gamma)
