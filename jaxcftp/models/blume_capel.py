@@ -71,8 +71,7 @@ class BlumeCapel(SpinModel):
     def _check(self) -> None:
         graph, values = as_graph(self.graph), _increasing(self.values)
         for name in ("field", "delta"):
-            given = parameters.per_vertex(name, getattr(self, name), graph, 0.0)
-            assign(self, **{name: parameters.collapsed(given)})
+            assign(self, **{name: parameters.per_vertex(name, getattr(self, name), graph, 0.0)})
         assign(
             self,
             graph=graph,
@@ -84,7 +83,7 @@ class BlumeCapel(SpinModel):
 
     def _terms(self) -> Terms:
         values, numbers = np.array(self.values, np.int8), (self.weights, self.field, self.delta)
-        weights, field, delta = (parameters.product(self.beta, x) for x in numbers)
+        weights, field, delta = (parameters.scaled(self.beta, x) for x in numbers)
         x = values[None].astype(np.float32)
         own = field.reshape(-1, 1) * x - delta.reshape(-1, 1) * x**2
         return Terms(self.graph, values, operator.mul, weights, own, parameters.flat(self.clamp))
@@ -104,7 +103,7 @@ class BlumeCapel(SpinModel):
 def _increasing(given: Any) -> tuple[int, ...]:
     values = parameters.real("values", given)
     fits = values.ndim == 1 and 2 <= len(values) <= several.MOST_VALUES
-    if not fits or (np.diff(values) <= 0).any() or (values % 1).any() or abs(values).max() > 127:
+    if not fits or (np.diff(values) <= 0).any() or not parameters.are_small_ints(values):
         raise ValueError(
             f"values must be from 2 to {several.MOST_VALUES} increasing small ints, like "
             f"(-1, 0, 1), not {given!r}"

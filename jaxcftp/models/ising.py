@@ -93,7 +93,7 @@ class Ising(SpinModel):
         field = parameters.per_vertex("field", self.field, graph, 0.0, allow_inf=True)
         field, clamp = parameters.infinite_as_clamp(field, clamp, beta, graph, values)
         weights = parameters.edge_weights(self.weights, graph, self._origin.graph)
-        assign(self, graph=graph, beta=beta, field=parameters.collapsed(field), weights=weights)
+        assign(self, graph=graph, beta=beta, field=field, weights=weights)
         assign(self, values=values, clamp=clamp)
 
     def energy(self, x: ArrayLike) -> Array:
@@ -111,9 +111,8 @@ class Ising(SpinModel):
         if self.method == "random_cluster":
             return ADVICE
         model = self._current()
-        if (
-            better := model._quickest(lambda: choice.elimination_price(model._terms()))
-        ) != "heat_bath":
+        better = model._quickest(lambda: choice.elimination_price(model._terms()))
+        if better != "heat_bath":
             return f"Spin flips are very slow when it is cold; use method={better!r}."
         try:
             model._ferromagnet(model.graph)
@@ -127,12 +126,11 @@ class Ising(SpinModel):
         return Terms(self.graph, values, operator.mul, weights, own, parameters.flat(self.clamp))
 
     def _scaled(self) -> tuple[Any, Any]:
-        return parameters.product(self.beta, self.weights), parameters.product(
-            self.beta, self.field
-        )
+        return parameters.scaled(self.beta, self.weights), parameters.scaled(self.beta, self.field)
 
     def _couplings(self, graph: Graph) -> Couplings:
-        return couplings(graph, self.beta, self.weights, self.field, self.values, self.clamp)
+        weights, field = map(parameters.collapsed, (self.weights, self.field))
+        return couplings(graph, self.beta, weights, field, self.values, self.clamp)
 
     def _ferromagnet(self, graph: Graph) -> Ferromagnet:
         spins = self._couplings(graph)
@@ -141,9 +139,10 @@ class Ising(SpinModel):
         return ferromagnet(graph, spins, self.values)
 
     def _quickest(self, elimination_price: Callable[[], float]) -> str:
-        uniform = self.clamp is None and not (self.weights.ndim or self.field.ndim)
+        weights, field = map(parameters.collapsed, (self.weights, self.field))
+        uniform = self.clamp is None and not (weights.ndim or field.ndim)
         graph = choice.stand_in(self.graph) if uniform else self.graph
-        spins, on_lattice = self._couplings(graph), fits(self.graph, self.weights)
+        spins, on_lattice = self._couplings(graph), fits(self.graph, weights)
         try:
             magnet = ferromagnet(graph, spins, self.values)
         except Frustrated:
@@ -169,7 +168,7 @@ class Ising(SpinModel):
 
 def _two_values(values: Any) -> tuple[int, int]:
     pair = parameters.real("values", values)
-    if pair.shape != (2,) or pair[0] == pair[1] or (pair % 1).any() or abs(pair).max() > 127:
+    if pair.shape != (2,) or pair[0] == pair[1] or not parameters.are_small_ints(pair):
         raise ValueError(
             f"values must be two different small ints, like (-1, 1) or (0, 1), not {values!r}"
         )

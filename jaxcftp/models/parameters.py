@@ -57,17 +57,17 @@ def per_edge(name: str, value: Any, graph: Graph) -> Any:
 
 
 def edge_weights(weights: Any, graph: Graph, former: Graph | None = None) -> Any:
-    """`weights` or else the graph's: a scalar if they are all equal, and zero on self-loops.
+    """`weights`, or else the graph's, as a scalar if those are all equal. Zero on self-loops.
 
     If `graph` has replaced a `former` one, that one's own weights go with it.
     """
     replaced = former is not None and former is not graph and isinstance(weights, np.ndarray)
     if replaced and np.array_equal(weights, edge_weights(None, former)):  # type: ignore[arg-type]
         weights = None
-    weights = per_edge("weights", graph.weights if weights is None else weights, graph)
+    weights = per_edge("weights", collapsed(graph.weights) if weights is None else weights, graph)
     if (loops := graph.edges[:, 0] == graph.edges[:, 1]).any():
         return namespace(weights).where(loops, 0, weights)
-    return collapsed(weights)
+    return weights
 
 
 def per_vertex(
@@ -124,10 +124,9 @@ def rows_by_label(name: str, value: Any, graph: Graph, length: int) -> Any:
     if hasattr(value, "columns") and hasattr(value, "index"):
         return np.stack([per_vertex(name, x, graph, 0.0) for _, x in value.items()], -1)
     if isinstance(value, Mapping):
-        return [
-            np.zeros(length) if np.isscalar(x) and not x else x
-            for x in _from_mapping(name, value, graph, 0.0)
-        ]
+        if wrong := [label for label, row in value.items() if np.shape(row) != (length,)]:
+            raise ValueError(f"{name} must give vertex {wrong[0]!r} a row of {length} numbers")
+        return _from_mapping(name, value, graph, np.zeros(length))
     return value
 
 
@@ -142,7 +141,7 @@ def collapsed(array: Any) -> Any:
     return array
 
 
-def _from_mapping(name: str, values: Mapping[Any, Any], graph: Graph, default: float | None) -> Any:
+def _from_mapping(name: str, values: Mapping[Any, Any], graph: Graph, default: Any) -> Any:
     number = {label: i for i, label in enumerate(graph._labels or ())}
     entries: list[Any] = [default] * graph.num_vertices
     for label, value in values.items():
@@ -191,9 +190,19 @@ def threshold(probability: Any, complement: Any) -> tuple[Any, Any]:
     return xp.where(likely, xp.negative(small), small), likely & (small == 0)
 
 
+def are_small_ints(values: np.ndarray) -> bool:
+    """Whether they fit a sample's int8."""
+    return not (values % 1).any() and abs(values).max() <= np.iinfo(np.int8).max
+
+
 def logistic(x: Any) -> Any:
     xp = namespace(x)
     return 1 / (1 + xp.exp(-xp.clip(x, -80, 80)))
+
+
+def scaled(beta: Any, x: Any) -> Any:
+    """β × x, as one number if it can be, which makes for a quicker kernel."""
+    return product(beta, collapsed(x))
 
 
 def product(a: Any, b: Any) -> Any:

@@ -18,7 +18,7 @@ from jaxcftp.core.model import Choice, Origin
 from jaxcftp.core.pytree import STATIC, UNLESS_TRACED, assign, is_traced, pytree
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.models import choice, parameters, trial
+from jaxcftp.models import choice, elimination, parameters, trial
 from jaxcftp.models.clusters.bonds import ADVICE, Colouring, bonds, chances
 from jaxcftp.models.observables import dot, flat_states, over_edges
 from jaxcftp.models.spin_model import SpinModel, checked_clamp
@@ -71,14 +71,21 @@ class Potts(SpinModel):
             return -(pairs + field * self.graph.num_vertices)
         field = field.reshape(-1, self.q)
         vertex = np.broadcast_to(np.arange(colours.shape[-1]) % len(field), colours.shape)
-        return -(pairs + field[vertex, colours].sum(-1))
+        return jnp.where(
+            self._are_colours(colours), -(pairs + field[vertex, colours].sum(-1)), np.nan
+        )
 
     def magnetization(self, x: ArrayLike) -> Array:
         """(q m - N) / (q - 1), where m of the N vertices have the commonest colour."""
         colours, count = flat_states(x, self.graph), self.graph.num_vertices
         most = jax.vmap(lambda x: jnp.bincount(x, length=self.q).max())(colours.reshape(-1, count))
         most = most.reshape(colours.shape[:-1]).astype(jnp.float32)
-        return most + (most - count) / max(self.q - 1, 1)
+        return jnp.where(
+            self._are_colours(colours), most + (most - count) / max(self.q - 1, 1), np.nan
+        )
+
+    def _are_colours(self, x: Array) -> Array:
+        return ((x >= 0) & (x < self.q)).all(-1)
 
     @property
     def _advice(self) -> str:
@@ -98,7 +105,7 @@ class Potts(SpinModel):
 
     def _terms(self) -> Terms:
         values = np.arange(self.q, dtype=np.int8 if self.q <= 128 else np.int16)
-        weights, field = (parameters.product(self.beta, x) for x in (self.weights, self.field))
+        weights, field = (parameters.scaled(self.beta, x) for x in (self.weights, self.field))
         own = field.reshape(-1, self.q) if field.ndim else field * np.ones((1, self.q), np.float32)
         return Terms(self.graph, values, operator.eq, weights, own, parameters.flat(self.clamp))
 
@@ -106,21 +113,31 @@ class Potts(SpinModel):
         """Why it has no clusters to colour. Whatever is traced is taken to allow them."""
         if self.clamp is not None and (is_traced(self.clamp) or not np.isnan(self.clamp).all()):
             return "it has a clamp"
-        if np.ndim(self.field) and (is_traced(self.field) or np.ptp(self.field, axis=-1).any()):
+        if np.ndim(self.field) and not is_traced(self.field) and np.ptp(self.field, axis=-1).any():
             return "it has a field"
-        known = [x for x in (self.beta, self.weights) if not is_traced(x)]
-        signs = np.sign(known[0] * known[1] if len(known) == 2 else known[0] if known else 1)
-        # Of two traced signs' product nothing is known, but weights of both signs always fail.
-        negative = np.min(signs, initial=1) < 0 and (len(known) == 2 or np.max(signs) > 0)
+        if is_traced(self.weights):
+            return ""
+        # A traced beta may have either sign, but weights of both signs fail with any.
+        signs = (1, -1) if is_traced(self.beta) else (np.sign(self.beta),)
+        negative = all((sign * self.weights < 0).any() for sign in signs)
         return "beta times a weight is negative" if negative else ""
 
     def _when_traced(self) -> str:
-        return "heat_bath" if self._against_bonds() else "random_cluster"
+        """Bonds, unless something suggests that they will not do."""
+        negative = any(not is_traced(x) and (x < 0).any() for x in (self.beta, self.weights))
+        doubtful = negative or (is_traced(self.field) and self.field.ndim)
+        spins = self._against_bonds() or (doubtful and self._has_spins())
+        return "heat_bath" if spins else "random_cluster"
 
     def _quickest(self, elimination_price: Callable[[], float]) -> str:
         if not self._against_bonds():
             return "random_cluster"
         if not self._has_spins():
+            if elimination.entries(self._terms()) == np.inf:
+                raise ValueError(
+                    f"no method suits this model: {self._against_bonds()}, heat bath takes at most "
+                    f"{several.MOST_COLOURS} colours, and its graph is too wide for elimination"
+                )
             return "elimination"
         gaps = trial.gaps_of_sets(self._terms())
         return choice.for_frustrated(gaps, self.graph, False, elimination_price, slower=self.q)
@@ -155,14 +172,21 @@ class Potts(SpinModel):
         self._require_bonds()
         shape, dtype = self.graph.shape, terms.values.dtype
         colouring = Colouring(self.graph.edges, np.uint32(self.q), shape=shape, dtype=dtype)
-        return bonds(self.graph, *chances(terms.weights), self.q, colouring)
+        kernel = bonds(self.graph, *chances(terms.weights), self.q, colouring)
+        if is_traced(self.field) and self.field.ndim:
+            return kernel.requiring(jnp.ptp(self.field, axis=-1) == 0)
+        return kernel
 
 
 def _field(given: Any, graph: Graph, q: int) -> Any:
     field = parameters.real("field", parameters.rows_by_label("field", given, graph, q))
+    if isinstance(given, int | float) and given:
+        raise ValueError(
+            f"a field of {given:g} on every colour does nothing; give {q} numbers, one for each"
+        )
     if field.shape not in ((), (q,), (*graph.shape, q), (graph.num_vertices, q)):
         raise ValueError(
             f"field has shape {field.shape}; give one number for each of the {q} colours, or an "
             f"array of shape {(*graph.shape, q)}"
         )
-    return field.reshape(*graph.shape, q) if field.ndim > 1 else parameters.collapsed(field)
+    return field.reshape(*graph.shape, q) if field.ndim > 1 else field

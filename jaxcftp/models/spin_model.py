@@ -68,6 +68,9 @@ class SpinModel(Tuned):
         later = traced and (method != "random_cluster" or is_traced(self.clamp))
         assign(self, method=method, _built=None if later else self._build(method))
 
+    def _has_bonds(self) -> bool:
+        return "random_cluster" in self._methods
+
     def _has_spins(self) -> bool:
         return True
 
@@ -83,9 +86,8 @@ class SpinModel(Tuned):
         return "heat_bath"
 
     def _leaves(self) -> list[Any]:
-        return super()._leaves() + [self.clamp] * (
-            is_traced(self.clamp) or bool(vars(self).get("_moved"))
-        )
+        clamp_is_a_leaf = is_traced(self.clamp) or vars(self).get("_moved")
+        return [*super()._leaves(), self.clamp] if clamp_is_a_leaf else super()._leaves()
 
     @property
     def _kernel(self) -> Kernel:

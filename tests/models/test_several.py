@@ -137,20 +137,33 @@ def test_the_gradient_of_a_mean(formula, values):
 
 
 def test_auto():
-    wide, field = jaxcftp.grid((40, 40)), [0, 0.1, 0.2]
+    wide, field, methods = jaxcftp.grid((40, 40)), [0, 0.1, 0.2], []
     assert jaxcftp.Potts(wide, 3, 2).method == "random_cluster"
     assert jaxcftp.Potts(wide, 3, 0.3, field).method == "heat_bath"
     cold = jaxcftp.Potts(FAN, 3, 9, weights=SIGNED)
     assert cold.method == "elimination"
     assert dataclasses.replace(cold, weights=1).method == "random_cluster"
+    jax.eval_shape(lambda x: methods.append(jaxcftp.Potts(wide, 3, x, weights=-1).method), 0.2)
+    jax.eval_shape(lambda x: methods.append(jaxcftp.Potts(wide, 3, x).method), 0.2)
+    assert methods == ["heat_bath", "random_cluster"]
     with pytest.raises(jaxcftp.CoalescenceError, match="no method here"):
         jaxcftp.sample(jaxcftp.Potts(wide, 3, -9), 0, 1, max_steps=256)
+
+
+def test_bonds_under_jit_check_that_the_field_is_still_even():
+    model, draw = jaxcftp.Potts(FAN, 3, 0.5, np.zeros(3)), jax.jit(jaxcftp.sample_one)
+    uneven = jax.tree.map(lambda x: np.arange(3.0) if x.ndim else x, model)
+    assert draw(model, 0).coalesced and not draw(uneven, 0).coalesced
+    assert np.isnan([model.energy([3] * 5), model.magnetization([3] * 5)]).all()
 
 
 @pytest.mark.parametrize(
     "make, message",
     [
         (lambda: jaxcftp.Potts(FAN, 3, field=[1, 2]), "each of the 3 colours"),
+        (lambda: jaxcftp.Potts(FAN, 3, field=5), "does nothing"),
+        (lambda: jaxcftp.Potts(FAN, 5, field=dict.fromkeys(FAN, 1.0)), "a row of 5"),
+        (lambda: jaxcftp.Potts(jaxcftp.grid((40, 40)), 40, 1, np.arange(40)), "no method suits"),
         (lambda: jaxcftp.Potts(FAN, 3, clamp={0: 3}), "clamp holds vertex 0 at 3"),
         (lambda: jaxcftp.Potts(FAN, 3, 1, [0, 0, 1], method="random_cluster"), "has a field"),
         (lambda: jaxcftp.Potts(FAN, 40, method="heat_bath"), "at most 32"),

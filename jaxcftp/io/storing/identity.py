@@ -19,6 +19,8 @@ from jaxcftp.core.traces.code import digest_of
 from jaxcftp.core.traces.fresh import Traced
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.independence import IndependenceSampler
+from jaxcftp.models.parameters import collapsed
+from jaxcftp.models.spin_model import SpinModel
 
 _NUMBERS = jax.Array | np.ndarray | np.generic | int | float
 
@@ -37,6 +39,8 @@ def describe(model: Any) -> dict[str, Any]:
         model = model._current() if isinstance(model, Tuned) else model
         names = [x.name for x in dataclasses.fields(model) if x.name[0] != "_"]
         found |= {name: _describe(getattr(model, name)) for name in names if name != "check"}
+        if isinstance(model, SpinModel):  # equal entries count as one number
+            found |= {x: _describe(collapsed(getattr(model, x))) for x in ("field", "weights")}
     return found
 
 
