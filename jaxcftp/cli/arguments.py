@@ -117,7 +117,12 @@ def _parser() -> argparse.ArgumentParser:
         type=values.number_or_file,
         help="tables or numbers",
     )
-    add("--two-periodic", type=float, metavar="A", help="the weight of alternate 2 x 2 squares")
+    add(
+        "--two-periodic",
+        type=float,
+        metavar="A",
+        help="a domino's weight in alternate 2 x 2 blocks",
+    )
     region = domino.add_mutually_exclusive_group(required=True)
     region.add_argument("--aztec", type=values.count, metavar="ORDER", help="an Aztec diamond")
     region.add_argument("--grid", type=values.sides, metavar="8x8", help="a rectangle")

@@ -36,6 +36,8 @@ class Task(NamedTuple):
 def ising(args: Namespace) -> Task:
     graph = _graph(args)
     field, clamp = _per_vertex(args.field, graph, args), _clamp(graph, args)
+    if np.isinf(field).any() and len(set(np.sign(getattr(args, "betas", [])))) > 1:
+        raise ValueError("an infinite field needs every --beta to have one sign; use --clamp")
     model = jaxcftp.Ising(
         graph, args.beta, field, values=args.values, clamp=clamp, method=args.method
     )

@@ -34,7 +34,9 @@ def run(args: Namespace, owner: bool) -> None:
     if several and directory:
         raise ValueError("a run's directory holds one --beta; use a file, or a directory for each")
     # For several, this model is a template, and the hottest is the quickest to build.
-    first = Namespace(**vars(args) | {"beta": min(args.beta, key=abs)}) if several else args
+    first = args
+    if several:
+        first = Namespace(**vars(args) | {"beta": min(args.beta, key=abs), "betas": args.beta})
     task = TASKS[args.command](first)
     if owner:
         process.configure()

@@ -25,6 +25,7 @@ from jaxcftp.driver.job import Job, Subject, advice_for
 from jaxcftp.driver.program import signature, size_in_bytes
 
 _TABLE_BYTES = 2**28  # of the rows that one job takes
+_TRIAL_SEED = 0x6A09E667  # no usual seed, or a sample's own noise would choose its method
 _TRIAL_GROWTH = 4  # from one of a trial's horizons to the next
 
 
@@ -89,6 +90,14 @@ def _as_rows(parameters: Any) -> PyTree:
 
     if is_traced(parameters):
         raise TypeError("sample_each runs on the host; under jit or vmap use sample_one")
+    if isinstance(parameters, list) and all(getattr(x, "ndim", 0) for x in parameters):
+        if len({x.shape for x in parameters}) == 1:
+            raise TypeError(
+                "parameters is a list of arrays, which could be the rows or the columns; pass "
+                "np.stack(parameters) if each is a row, or tuple(parameters) if each is a column"
+            )
+        if len({len(x) for x in parameters}) == 1:
+            parameters = tuple(parameters)
     try:
         arrays = jax.tree.map(np.array, parameters, is_leaf=is_array)
     except ValueError:
@@ -175,9 +184,8 @@ class _Call(NamedTuple):
                 except CoalescenceError as error:
                     failure = failure or error  # the other rows can still be finished
                 for kept, x in zip(jax.tree.leaves(out), jax.tree.leaves(part), strict=True):
-                    kept[members[chosen]] = x.reshape(self.n, len(chosen), *x.shape[1:]).swapaxes(
-                        0, 1
-                    )
+                    by_sample = x.reshape(self.n, len(chosen), *x.shape[1:])
+                    kept[members[chosen]] = by_sample.swapaxes(0, 1)
         if failure is not None:
             raise CoalescenceError(str(failure), out)
         assert out is not None
@@ -221,24 +229,19 @@ class _Call(NamedTuple):
     ) -> Iterator[tuple[np.ndarray, Job]]:
         """Each job, and the places among `recipes` of its rows. `names` are their numbers."""
         room = max(1, _TABLE_BYTES // max(1, _row_bytes(signature(recipes.take(np.zeros(1, int))))))
-        size = 1 << room.bit_length() - 1
+        size = 1 << (room.bit_length() - 1)
         shuffled = np.random.default_rng(0).permutation(recipes.count)  # for a fair pilot
         for chosen in np.split(shuffled, range(size, recipes.count, size)):
             slots = _padded(chosen) if recipes.count <= size else np.resize(chosen, size)
             kernels = _kernels(recipes.take(slots))
             self._require_valid(kernels, names[slots])
-            kept = self.observe and jax.tree.map(lambda x, s=slots: x[names[s]], self.parameters)
-            kernel = Rows(kernels, np.uint32(len(chosen)), streams[slots].astype(np.uint32), kept)
             options = {"start": 0, "schedule": None, "observe": self.observe} | self.options | more
-            yield (
-                chosen,
-                Job(
-                    kernel,
-                    key,
-                    n * len(chosen),
-                    **dict[str, Any](subject=self._subject(names[chosen])) | options,
-                ),
+            options["subject"] = self._subject(names[chosen])
+            kept = options["observe"] and jax.tree.map(
+                lambda x, s=slots: x[names[s]], self.parameters
             )
+            kernel = Rows(kernels, np.uint32(len(chosen)), streams[slots].astype(np.uint32), kept)
+            yield chosen, Job(kernel, key, n * len(chosen), **options)
 
     def _require_valid(self, kernels: Stacked, names: np.ndarray) -> None:
         if (valid := kernels.as_one().valid) is not None and not np.all(valid := np.asarray(valid)):
@@ -253,15 +256,11 @@ class _Call(NamedTuple):
         return Subject(name, lambda index: advice_for(self.model(names[index % len(names)])))
 
     def _trial(self, recipes: Stacked, names: np.ndarray, steps: int) -> np.ndarray:
-        key = jax.random.key(0, impl=jax.random.key_impl(self.key))
+        key = jax.random.key(_TRIAL_SEED, impl=jax.random.key_impl(self.key))
         met = np.zeros(recipes.count, bool)
         schedule = [steps // _TRIAL_GROWTH**k for k in (2, 1, 0)]
-        more = {
-            "schedule": schedule,
-            "max_steps": steps + 1,
-            "progress": False,
-            "subject": Subject(str, str),
-        }
+        more = {"schedule": schedule, "max_steps": steps + 1, "patience": WORD}
+        more |= {"progress": False, "observe": None}
         for chosen, job in self._jobs(recipes, names, key, 1, np.zeros_like(names), **more):
             part = job.empty(job.n)
             with contextlib.suppress(CoalescenceError), job:

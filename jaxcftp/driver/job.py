@@ -62,6 +62,7 @@ class Job:
         devices: Any,
         progress: bool | None,
         subject: Subject | None = None,
+        patience: int | None = None,
     ) -> None:
         self.n, self.start = whole("n", n, 0, WORD), whole("start", start)
         if self.start + self.n > WORD:
@@ -100,8 +101,9 @@ class Job:
         if kernel.needs_doubling():
             after = functools.partial(doubled, given)
         limit, guess = furthest(kernel, max_steps), kernel.likely_horizon()
+        patience = patience or kernel.patience()
         self._rules = Rules(
-            limit, kernel.patience(), None if guess is None else int(guess), kernel.backward, after
+            limit, patience, None if guess is None else int(guess), kernel.backward, after
         )
         self._seen, self._fault, self._show = Evidence(), kernel.fault, progress
         # Samples of one model fail alike, but those of several go on while any of them still end.

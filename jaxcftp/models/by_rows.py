@@ -6,6 +6,7 @@ fixed key, for as many sweeps as another method would cost. Only rows that fail 
 """
 
 import collections
+import contextlib
 import copy
 from collections.abc import Callable
 from typing import Any
@@ -29,13 +30,14 @@ def groups(rows: Stacked, trial: Trial) -> list[tuple[np.ndarray, Stacked]]:
         return [(numbers, rows)]
     spins = _having(rows, "heat_bath")
     prices = choice.row_prices(_structure(rows))
+    if not template._has_bonds():
+        prices = prices._replace(bonds=np.inf)
     quick = np.zeros(rows.count, bool)
     if auto and template._has_spins():
-        sweeps = int(
-            np.clip(
-                min(prices.bonds, prices.elimination) / prices.sweep, _LEAST_SWEEPS, _MOST_SWEEPS
-            )
-        )
+        rival = min(prices.bonds, prices.elimination)
+        if rival == np.inf:
+            return [(numbers, spins)]
+        sweeps = int(np.clip(rival / prices.sweep, _LEAST_SWEEPS, _MOST_SWEEPS))
         quick = np.array(template._is_hot(_strongest(rows), sweeps, not rows.row(0).weights.ndim))
         if len(doubtful := numbers[~quick]):
             quick[doubtful] = trial(spins.take(doubtful), doubtful, sweeps)
@@ -67,7 +69,8 @@ def _having(rows: Stacked, method: str) -> Stacked:
 
 def _structure(rows: Stacked) -> Any:
     """The first row's terms, without a clamp that differs from row to row."""
-    template, terms = rows.as_one(), rows.row(0)._terms()
+    template, first = rows.as_one(), rows.row(0)
+    terms = first._terms()._replace(weights=first.weights)  # even if this row's are all equal
     return terms._replace(clamp=None) if rows.varies(template.clamp) else terms
 
 
@@ -82,8 +85,9 @@ def _strongest(rows: Stacked) -> np.ndarray:
 
 def _bonds(rows: Stacked, j: int, auto: bool) -> Any:
     try:
-        return rows.row(j)._bonds_for_row()
+        rows.row(j)._check()  # a row has not been through the constructor
+        with contextlib.suppress(*[ValueError] if auto else []):
+            return rows.row(j)._bonds_for_row()
+        return None
     except ValueError as error:
-        if auto:
-            return None
         raise ValueError(f"in row {j}, {error}") from None

@@ -64,6 +64,10 @@ def test_nothing_is_overwritten_without_force(cli):
         ("ising --grid 4 --distributed -o run/", "--seed"),
         ("ising --grid 4 --processes 2", "together"),
         ("domino --grid 3x3", "cannot be tiled"),
+        ("domino --grid 2x2 --two-periodic 0", "positive"),
+        ("lozenge --boundary 0:2,2:2,4:2", "cannot be tiled"),
+        ("potts --grid 4 -q 3 --field 0,1", "each of the 3 colours"),
+        ("potts --grid 4 -q 3 --field 1", "does nothing"),
         ("ising --grid 8x8 --plot out.bmp", ".png"),
     ],
 )
@@ -100,6 +104,9 @@ def test_potts_and_the_method(cli):
     [
         ("hardcore --grid 2 --fugacity 2", "density", 0.4),
         ("lozenge --sides 1x1x2 -q 2", "share of the box filled", 5 / 7),
+        ("lozenge --boundary 0:1,1:1,2:1,3:1,4:1,5:1 -q 2", "cubes", 2 / 3),
+        ("domino --grid 2x2 --weights 2 1", "share horizontal", 4 / 5),
+        ("blumecapel --grid 2 --delta 1 --clamp 0=0", "share of 0", 0.5 + 0.5 / (1 + 2 / np.e)),
         ("asm --order 3", "number of -1s", 1 / 7),
         ("domino --grid 2x3", "share horizontal", 4 / 9),
     ],
@@ -135,6 +142,29 @@ def test_a_graph_file_with_a_field_and_clamps(cli):
     truth = jaxcftp.sample(jaxcftp.Ising(graph, 1, [-1, 0.5, 0, 2], **options), 0, 500).samples
     assert Path("out.csv").read_text().startswith("b,a,c,d\n")
     np.testing.assert_array_equal(np.loadtxt("out.csv", delimiter=",", skiprows=1), truth)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0 1 0\n0.5 0 0\n",
+        "vertex,red,green,blue\nb,0.5,0,0\na,0,1,0\n",
+        "\ufeff;0;1;2\r\na;0;1;0\r\nb;0,5;0;0\r\n",
+    ],
+)
+def test_a_potts_field_from_a_table(cli, text):
+    Path("edges.txt").write_text("a b\n")
+    Path("field.csv").write_text(text, "utf-8", newline="")
+    cli("potts --graph edges.txt -q 3 --field field.csv -n 500 --seed 0 -o out.npz")
+    truth = jaxcftp.Potts(jaxcftp.Graph([(0, 1)]), 3, 1, [[0, 1, 0], [0.5, 0, 0]])
+    np.testing.assert_array_equal(
+        jaxcftp.io.load("out.npz").samples, jaxcftp.sample(truth, 0, 500).samples
+    )
+
+
+def test_an_infinite_field_needs_betas_of_one_sign(cli):
+    Path("field.txt").write_text("inf\n0\n")
+    assert "one sign" in cli("ising --grid 2 --field field.txt --beta=-1,1", fails=True)
 
 
 def test_several_values_of_beta(cli, tmp_path, capsys):

@@ -100,6 +100,18 @@ def test_a_failure_names_its_row_and_the_rest_are_finished():
             [1, -1],
             "row 1, the",
         ),
+        (
+            lambda x: jaxcftp.Ising(LADDER, x, method="random_cluster"),
+            [3, np.nan],
+            "row 1, beta is",
+        ),
+        (
+            lambda x: jaxcftp.Ising(LADDER, clamp={0: x}, method="random_cluster"),
+            [1, 0],
+            "row 1, clamp holds",
+        ),
+        (walk, [np.ones(2), np.ones(2)], "the rows or the columns"),
+        (lambda x: jaxcftp.Strauss(x, 0.5, 0.1), [-1], "row 0, intensity"),
         (lambda top: jaxcftp.Monotone(walk(0.5).step, 0, top), [3, 2], "row 1, bottom or top"),
         (lambda p: p, [0.5], "not a model"),
     ],
