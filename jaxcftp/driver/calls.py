@@ -13,6 +13,8 @@ from jaxcftp.core.loop import MAX_STEPS
 from jaxcftp.core.result import Result
 from jaxcftp.driver.job import Job
 
+_MOST_MEMORY = 0.9  # the share of it that samples may take
+
 
 def sample(
     model: Coupling,
@@ -129,7 +131,7 @@ def _parts(job: Job, size: int) -> Iterator[Result]:
 
 def require_room(job: Job, count: int, remedy: str) -> None:
     needed, memory = count * job.sample_bytes, physical_memory()
-    if needed > 0.9 * memory:
+    if needed > _MOST_MEMORY * memory:
         raise ValueError(
             f"{count:,} samples take {needed / 1e9:,.1f} GB, and there are {memory / 1e9:,.1f} GB "
             f"of memory. {remedy}"

@@ -22,6 +22,7 @@ _PRIOR_SPREAD = 0.15  # of the median: the tail's scale, before any of it has be
 _GUESS_SPREAD = 0.2  # the same, for a median that is only a guess
 _LEAST_GROWTH = 1.1  # from one of a sample's horizons to the next
 _LEAST_SURPRISE = 3  # more stragglers than twice those expected, and this many, discredit the fit
+_UNLOOKED_FOR = 1e-3  # so does any straggler, if fewer than this were expected
 _SCALES = np.linspace(0, 16, 49)  # the horizons that are weighed, in scales of the tail
 
 
@@ -171,7 +172,10 @@ class Tail(NamedTuple):
             scale = max(scale, median / 2)
         tail = cls(median, (beyond.sum() + 0.5) / (len(beyond) + 1), scale)
         expected = tail.beyond(failed_at)
-        if failed_share > 2 * expected + _LEAST_SURPRISE / total or expected * total < 1e-3:
+        if (
+            failed_share > 2 * expected + _LEAST_SURPRISE / total
+            or expected * total < _UNLOOKED_FOR
+        ):
             return cls(failed_at, failed_share, max(scale, failed_at / 2))
         return tail
 

@@ -188,3 +188,9 @@ def _require_size(count: int) -> int:
 def _frozen(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
+
+
+def edges_among(graph: Graph, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The edges that join two `kept` vertices, and their ends, numbered among those."""
+    edges = np.flatnonzero(kept[graph.edges].all(1) & (graph.edges[:, 0] != graph.edges[:, 1]))
+    return edges, (np.cumsum(kept) - 1)[graph.edges[edges]]

@@ -18,16 +18,16 @@ from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.keys import WORD, random_words
 from jaxcftp.core.pytree import pytree
 from jaxcftp.core.xla import rows, settle
-from jaxcftp.graphs.graph import Graph
+from jaxcftp.graphs.graph import Graph, edges_among
 from jaxcftp.graphs.ordering import MOST_WIDTH, Ordering, best_ordering
 from jaxcftp.models.parameters import namespace, threshold
 from jaxcftp.models.terms import Terms
 
 MOST_ENTRIES = 2**28  # in all the tables
 _ENTRY_BYTES = 12  # while they are worked out
-_NEVER = np.uint32(
-    WORD - 1
-)  # a cut that no word passes, since the last word counts as the one before
+# A cut that no word passes, since the last word counts as the one before.
+_NEVER = np.uint32(WORD - 1)
+_TILE_CELLS, _LEAST_LANES, _MOST_LANES = 2**19, 64, 4096
 
 
 class Plan(NamedTuple):
@@ -44,8 +44,7 @@ def plan_for(terms: Terms) -> Plan:
 @functools.lru_cache(maxsize=4)
 def _plan(graph: Graph, packed: bytes) -> Plan:
     free = np.frombuffer(packed, bool)
-    edges = np.flatnonzero(free[graph.edges].all(1) & (graph.edges[:, 0] != graph.edges[:, 1]))
-    ends, count = (np.cumsum(free) - 1)[graph.edges[edges]], int(free.sum())
+    (edges, ends), count = edges_among(graph, free), int(free.sum())
     hopeless = free.all() and is_too_wide_a_grid(graph)
     ordering = best_ordering(count, ends, greedy=not hopeless) if count else Ordering([], [], 0)
     return Plan(np.flatnonzero(free), edges, ends, ordering)
@@ -108,7 +107,7 @@ class Elimination(Kernel):
         return 2 * self.place.size
 
     def cpu_lanes(self, lane_bytes: int) -> int:
-        return int(np.clip(2**19 // self.place.size, 64, 4096))
+        return int(np.clip(_TILE_CELLS // self.place.size, _LEAST_LANES, _MOST_LANES))
 
     def likely_horizon(self) -> int:
         return 1

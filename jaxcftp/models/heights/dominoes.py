@@ -16,7 +16,7 @@ from jaxcftp.core.arguments import whole
 from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree, read_only
 from jaxcftp.graphs.graph import grid
 from jaxcftp.models import parameters
-from jaxcftp.models.heights.surface import MOST_SIDE, HeightModel, Surface
+from jaxcftp.models.heights.surface import MOST_SIDE, TINY, HeightModel, Surface
 from jaxcftp.models.observables import log_powers, shaped
 
 _MOST_LOG = 80  # of the odds of a flip, which then fit a float32
@@ -208,8 +208,7 @@ def _distance(inner: np.ndarray, forwards: list[np.ndarray], back: list[np.ndarr
     """From the corners that are not `inner`, given the length of each step along each axis."""
     a, b = grid(inner.shape).edges.T
     lengths = [x for down, right in (forwards, back) for x in (down[:-1], right[:, :-1])]
-    tiny = 1e-9  # a length of 0 could be taken for no edge at all
-    entries = np.concatenate(lengths, axis=None) + tiny, (np.append(a, b), np.append(b, a))
+    entries = np.concatenate(lengths, axis=None) + TINY, (np.append(a, b), np.append(b, a))
     steps = sparse.csr_array(entries, shape=(inner.size,) * 2)
     found = csgraph.dijkstra(steps, indices=np.flatnonzero(~inner), min_only=True)
     return found.round().astype(int).reshape(inner.shape)

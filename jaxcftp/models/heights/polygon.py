@@ -1,7 +1,7 @@
 """A polygon on the triangular lattice, and the lowest and highest of its lozenge tilings.
 
 Vertex (a, b) is a steps in direction 0 and b in direction 1. A height h counts cubes: along an edge
-it changes by `_LEAST` or by one more, and 3h + a - b is Thurston's height function.
+it changes by `LEAST` or by one more, and 3h + a - b is Thurston's height function.
 
 Thurston (1990), American Mathematical Monthly 97, 757–773.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxcftp.models.heights.surface import MOST_SIDE, STEPS
+from jaxcftp.models.heights.surface import MOST_SIDE, STEPS, TINY
 
 DIRECTIONS = np.array([(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)])
 _RISES = np.array([0, 0, 1, 0, 0, -1])  # of h, along a side in each direction
@@ -100,10 +100,11 @@ def _highest(edges: Any, ends: np.ndarray, heights: np.ndarray, sign: int) -> np
         a, b = (np.ravel_multi_index(tuple(x.T), shape) for x in (here, here + step))
         parts += [(a, b, np.full(len(a), least + 1)), (b, a, np.full(len(a), -least))]
     source, target, length = map(np.concatenate, zip(*parts, strict=True))
-    source, target, origin = *(source, target)[::sign], edges[0].size
+    if sign < 0:
+        source, target = target, source
+    origin = edges[0].size
     source = np.append(source, np.full(len(ends), origin))
     target = np.append(target, np.ravel_multi_index(tuple(ends.T), shape))
-    tiny = 1e-9  # a length of 0 could be taken for no edge at all
-    length = np.append(length, heights - heights.min()) + tiny
+    length = np.append(length, heights - heights.min()) + TINY
     steps = sparse.csr_array((length, (source, target)), shape=(origin + 1,) * 2)
     return csgraph.dijkstra(steps, indices=origin)[:-1].round().reshape(shape) + heights.min()

@@ -28,6 +28,8 @@ from jaxcftp.models.parameters import namespace, scalar
 SWEEPS = 4  # in a step, with two colours
 MOST_SIDE = 4096
 STEPS = (1, 0), (0, 1), (1, -1)  # to a site's neighbours
+TINY = 1e-9  # added to the lengths in a sparse graph, where 0 could be taken for no edge
+_TILE_BYTES, _MOST_LANES = 2**17, 1024
 _TURNS = 8  # bits in a cell's noise
 
 
@@ -42,7 +44,10 @@ class Surface(NamedTuple):
 
 
 class HeightModel(Tuned):
-    _advice = "A large tiling needs a number of steps that grows as the square of its side."
+    _advice = (
+        "A large tiling needs a number of steps that grows as the square of its side, or far "
+        "faster if its weights make a smooth region."
+    )
     _built_on: Surface
 
     @property
@@ -93,7 +98,7 @@ class Heights(Kernel):
                     near = bounds[other][..., halo + shift : halo + shift + cells]
                     limits.append(near + jnp.reshape(allowance, (1, 1, -1)))
                 old = bounds[colour][..., inner]
-                up = noise[None] & np.uint8(1 << sweeps * colour) << i > 0
+                up = (noise[None] & (np.uint8(1 << (sweeps * colour)) << i)) > 0
                 raised = jnp.minimum(old + 1, functools.reduce(jnp.minimum, limits))
                 lowered = jnp.maximum(old - 1, functools.reduce(jnp.maximum, limits) - self.span)
                 new = jnp.clip(
@@ -122,7 +127,7 @@ class Heights(Kernel):
         return DISPATCH_BYTES / lane_bytes
 
     def cpu_lanes(self, lane_bytes: int) -> int:
-        return min(2**17 // lane_bytes, 1024)
+        return min(_TILE_BYTES // lane_bytes, _MOST_LANES)
 
     def patience(self) -> int:
         return max(super().patience(), 4 * max(self.shape) ** 2)
@@ -141,7 +146,7 @@ class Heights(Kernel):
         assert self.rises is not None
         colours, drawn = len(self.initial), jnp.concatenate(self.rises.draw(keys), axis=1)
         each = jnp.split(settle(drawn)[:, : colours * cells], colours, axis=1)
-        shifted = [x << _TURNS // colours * colour for colour, x in enumerate(each)]
+        shifted = [x << (_TURNS // colours * colour) for colour, x in enumerate(each)]
         return settle(functools.reduce(jnp.bitwise_or, shifted))
 
 

@@ -28,7 +28,7 @@ from jaxcftp.models.points.cells import Pattern, at
 
 SURELY, MAYBE, STATUS = np.uint32(1), np.uint32(2), np.uint32(3)
 INVALID, INTERACTION, INTENSITY, PROPOSALS, CAPACITY = map(np.uint8, range(1, 6))  # faults
-CHUNK = 4096  # points of all lanes
+CHUNK, _LEAST_ROWS = 4096, 16  # points of all lanes, and of each
 _BLOCK = 4  # candidates, or neighbours, at a time
 _KEPT = 2 * _BLOCK  # neighbours. If a point has more, its chunk finds them again in each pass
 
@@ -84,7 +84,9 @@ class Births:
     @property
     def _size(self) -> int:
         """Of a chunk: a power of two that divides the places."""
-        return math.gcd(len(self.born), 1 << max(CHUNK // self._lanes, 16).bit_length() - 1)
+        return math.gcd(
+            len(self.born), 1 << (max(CHUNK // self._lanes, _LEAST_ROWS).bit_length() - 1)
+        )
 
     def decide(self) -> tuple[Array, Array]:
         """The new pattern's words, and each lane's fault."""
@@ -131,7 +133,7 @@ class Births:
         def meet_old(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             entry, there = cells.candidates(old, block * _BLOCK, _BLOCK, self._lanes)
             words = settle(at(self.old.words, entry))
-            alive = there & (words & ~STATUS > chunk.born[None])
+            alive = there & ((words & ~STATUS) > chunk.born[None])
             factor, wrong = self._factors(chunk, self.old.pattern, entry, alive)
             return _times(carry[0], factor, words), jnp.maximum(carry[1], wrong)
 
@@ -245,7 +247,7 @@ def _times(both: Array, factors: Array, status: Array) -> Array:
     """The least chance takes every neighbour that may be there, and the greatest the sure ones."""
     bit = (2 - lax.iota(np.uint8, 2)).astype(status.dtype)[:, None]
     for factor, each in zip(factors, status, strict=True):
-        both *= jnp.where(each[None] & bit > 0, factor[None], 1)
+        both *= jnp.where((each[None] & bit) > 0, factor[None], 1)
     return both
 
 

@@ -83,7 +83,8 @@ def scatter(
     cells = counts.prod(0, keepdims=True, dtype=np.int32)
     unit = _LINE // cells
     line = (unit * cells).astype(np.float32)
-    gaps = jnp.minimum(np.float32(0.5) - jnp.log(share_of(words[0])) * (line / mean[None]), _LINE)
+    gaps = np.float32(0.5) - jnp.log(share_of(words[0])) * (line / mean[None])
+    gaps = jnp.where(gaps < _LINE, gaps, _LINE)  # with a mean of 0 a gap may be NaN
     # Past the end of the line the sum may wrap round, but no point is there.
     along = running_sums(settle(gaps.astype(np.int32).astype(np.uint32)))
     past = along >= (unit * cells).astype(np.uint32)

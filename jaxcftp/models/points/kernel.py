@@ -89,7 +89,7 @@ class Points(Kernel):
         return Bounds(new, words, jnp.zeros(lanes, bool), jnp.maximum(bounds.fault, fault))
 
     def met(self, bounds: Bounds) -> Array:
-        return ~bounds.blind & (bounds.words & STATUS != MAYBE).all(0)
+        return ~bounds.blind & ((bounds.words & STATUS) != MAYBE).all(0)
 
     def faulty(self, bounds: Bounds) -> Array:
         assert self.capacity is not None
@@ -121,7 +121,9 @@ class Points(Kernel):
         """For `sample_each`: room enough for every row."""
 
         def sized(kernel: Self) -> Self:
-            places = max(places_for(np.nan_to_num(kernel.mean, posinf=0).max()), kernel.places or 0)
+            places = max(
+                places_for(np.nan_to_num(kernel.mean, posinf=0).max(initial=0)), kernel.places or 0
+            )
             return dataclasses.replace(kernel, places=places, capacity=kernel.capacity or places)
 
         return [(np.arange(kernels.count), kernels.edited(sized))]

@@ -32,7 +32,9 @@ from jaxcftp.models.terms import Terms
 
 MOST_COLOURS, MOST_VALUES = 32, 16  # a bit for each in a word; a nibble for each end of a range
 _NIBBLE = np.uint8(15)
-_TILE_BYTES = 2**20  # of noise
+_TILE_BYTES, _LEAST_LANES, _MOST_LANES = 2**20, 32, 4096
+_SCORE_BYTES = 8  # of a score and its noise
+_PATIENCE = 512
 
 
 class _Stage(NamedTuple):
@@ -72,13 +74,13 @@ class _Several(Kernel):
         return rows(jnp.asarray(self.values, np.int8), number.astype(np.int32))
 
     def working_bytes(self) -> int:
-        return 8 * len(self.values) * len(self.initial)
+        return _SCORE_BYTES * len(self.values) * len(self.initial)
 
     def cpu_lanes(self, lane_bytes: int) -> int:
-        return int(np.clip(_TILE_BYTES // self.working_bytes(), 32, 4096))
+        return int(np.clip(_TILE_BYTES // self.working_bytes(), _LEAST_LANES, _MOST_LANES))
 
     def patience(self) -> int:
-        return 512
+        return _PATIENCE
 
     def _scores(self, own: Array, first: Array, keys: Array) -> list[Array]:
         """For each value, its own part and its noise."""
@@ -125,22 +127,26 @@ def _gap_after(c: int, points: list[Array]) -> Array:
     return share_of(gap)
 
 
+def _has_several(bits: Array) -> Array:
+    return (bits & (bits - 1)) > 0
+
+
 @pytree
 class Sets(_Several):
     """For Potts: a bit for each colour that a spin may have."""
 
     def met(self, bounds: Array) -> Array:
-        return ~(bounds & bounds - 1 > 0).any(axis=0)
+        return ~_has_several(bounds).any(axis=0)
 
     def _sums_kept(self) -> int:
         return 2 * len(self.values)  # the least and the greatest for each colour
 
     def _pulls(self, cells: Array, weight: Array) -> list[Array]:
         cells = cells.astype(np.uint32)
-        sure = jnp.where(cells & cells - 1 > 0, 0, cells)
+        sure = jnp.where(_has_several(cells), 0, cells)
         ends = jnp.where(weight < 0, cells, sure), jnp.where(weight < 0, sure, cells)
         # Each product is exact, so it makes no difference whether it is fused with its sum.
-        bits = [x.astype(np.int32) >> c & 1 for x in ends for c in self.values]
+        bits = [(x.astype(np.int32) >> c) & 1 for x in ends for c in self.values]
         return [x.astype(np.float32) * weight for x in bits]
 
     def _new(self, sums: list[Array], scores: list[Array]) -> Array:
@@ -158,7 +164,7 @@ class Sets(_Several):
         return new
 
     def _number(self, cells: Array) -> Array:
-        return lax.population_count((cells ^ cells - 1) >> 1)
+        return lax.population_count((cells ^ (cells - 1)) >> 1)
 
 
 @pytree
@@ -169,7 +175,7 @@ class Ranges(_Several):
     """
 
     def met(self, bounds: Array) -> Array:
-        return (bounds & _NIBBLE == bounds >> 4).all(axis=0)
+        return ((bounds & _NIBBLE) == (bounds >> 4)).all(axis=0)
 
     def copies(self, bounds: Array, keys: Array) -> Array:
         return jnp.stack([self.finish(bounds >> shift, keys) for shift in (0, 4)])
@@ -186,7 +192,7 @@ class Ranges(_Several):
             return found
 
         cells = cells.astype(np.int32)
-        low, high = cells & 15, cells >> 4
+        low, high = cells & _NIBBLE, cells >> 4
         return [pull(jnp.where(weight < 0, high, low)), pull(jnp.where(weight < 0, low, high))]
 
     def _new(self, sums: list[Array], scores: list[Array]) -> Array:
@@ -202,7 +208,7 @@ class Ranges(_Several):
                 for b in range(k, count)
             ]
             level = functools.reduce(jnp.minimum, beats)
-            new += (sums[0] > level) * np.uint8(1) + (sums[1] > level) * np.uint8(16)
+            new += (sums[0] > level) * np.uint8(1) + (sums[1] > level) * np.uint8(1 << 4)
         return new
 
     def _number(self, cells: Array) -> Array:

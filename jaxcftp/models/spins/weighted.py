@@ -19,7 +19,7 @@ from jaxcftp.core.keys import random_words
 from jaxcftp.core.pytree import pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
-from jaxcftp.graphs.graph import Graph
+from jaxcftp.graphs.graph import Graph, edges_among
 from jaxcftp.models.parameters import namespace
 from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, nearer_tail, pull
 
@@ -142,8 +142,7 @@ class Free(NamedTuple):
 def free_part(graph: Graph, clamped: bytes = b"") -> Free:
     """`clamped` is the bytes of a bool per vertex, so that the plan can be cached."""
     free = ~np.frombuffer(clamped, bool) if clamped else np.ones(graph.num_vertices, bool)
-    inner = np.flatnonzero(free[graph.edges].all(1) & (graph.edges[:, 0] != graph.edges[:, 1]))
-    ends, count = (np.cumsum(free) - 1)[graph.edges[inner]], int(free.sum())
+    (inner, ends), count = edges_among(graph, free), int(free.sum())
     stages = blocks(count, ends) if count else []
     return Free(np.flatnonzero(free), inner, adjacency(count, ends), stages)
 
