@@ -16,11 +16,13 @@ from jaxcftp import mcmc, plot
 BETAS = np.array([0.3, 0.35, 0.39, 0.42, kaufman.CRITICAL_BETA, 0.46, 0.49, 0.54, 0.6])
 CRITICAL_BINDER = 1.1679229  # Salas and Sokal (2000), for an infinite torus
 GIBBS_SWEEPS = (10, 50, 250)
+COLD = 0.41  # from about this beta, bonds are quicker than spins
 
 
 def draw(side: int, beta: float, seed: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Energy and magnetization per site."""
-    model = jaxcftp.Ising(jaxcftp.grid((side, side), periodic=True), beta)
+    method = "heat_bath" if beta < COLD else "random_cluster"
+    model = jaxcftp.Ising(jaxcftp.grid((side, side), periodic=True), beta, method=method)
     x = jaxcftp.sample(model, seed, n).samples
     energy, magnetization = (np.asarray(f(x), float) for f in (model.energy, model.magnetization))
     return energy / side**2, magnetization / side**2

@@ -22,7 +22,7 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         for name, value in {
             "jax_compilation_cache_dir": folder.name,
-            "jax_persistent_cache_min_compile_time_secs": 0.05,
+            "jax_persistent_cache_min_compile_time_secs": 0,
         }.items():
             os.environ[name.upper()] = str(value)
             jax.config.update(name, value)

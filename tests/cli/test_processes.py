@@ -13,8 +13,8 @@ import pytest
 
 import jaxcftp
 
-LINE = "ising --grid 8x8 --periodic --beta 0.3 --json"
-MODEL = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+LINE = "ising --grid 8x8 --periodic --beta 0.3 --method heat_bath --json"
+MODEL = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3, method="heat_bath")
 N = 40_000
 
 
@@ -24,21 +24,19 @@ def truth():
 
 
 @pytest.fixture
-def start(tmp_path, tmp_path_factory):
-    started, cache = [], tmp_path_factory.getbasetemp() / "cache"
+def start(tmp_path):
+    started = []
 
     def run(*arguments, **more):
         env = {k: x for k, x in os.environ.items() if not k.lower().endswith("_proxy")}
-        env.pop("JAX_COMPILATION_CACHE_DIR", None)
-        env |= {"XDG_CACHE_HOME": str(cache)} | more
+        env = {k: x for k, x in (env | more).items() if x is not None}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         started.append(
             subprocess.Popen([sys.executable, *arguments], cwd=tmp_path, env=env, **pipes)
         )
         return started[-1]
 
-    run.command = lambda line: run("-m", "jaxcftp", *f"{LINE} {line}".split())
-    run.cache = cache / "jaxcftp"
+    run.command = lambda line, **more: run("-m", "jaxcftp", *f"{LINE} {line}".split(), **more)
     yield run
     for process in started:
         process.kill()
@@ -58,11 +56,12 @@ def wait_for(folder, pattern, process):
 
 
 def test_a_killed_run_carries_on_with_the_seed_that_it_chose(start, tmp_path, cli):
-    victim, folder = start.command(f"-n {10 * N} -o run/"), tmp_path / "run"
+    own_cache = {"JAX_COMPILATION_CACHE_DIR": None, "XDG_CACHE_HOME": str(tmp_path)}
+    victim, folder = start.command(f"-n {10 * N} -o run/", **own_cache), tmp_path / "run"
     wait_for(folder, "part-*", victim)
     victim.kill()
     assert victim.wait() < 0 and not jaxcftp.io.load(folder, partial=True).coalesced.all()
-    assert any(start.cache.iterdir())
+    assert any((tmp_path / "jaxcftp").iterdir())
     (folder / ".part-0000000000-0000000001.npz.0a.tmp").write_text("half")
     seed = cli(f"{LINE} -n {10 * N} -o run/")["seed"]
     np.testing.assert_array_equal(
@@ -141,7 +140,7 @@ def spy(self, *args):
     used.update(x.id for x in jax.tree.leaves(result)[-1].devices())
     return result
 Stage.__call__, report = spy, []
-model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3, method="heat_bath")
 for name, devices in (("all", None), ("last", jax.devices()[2:])):
     np.save(name, jaxcftp.sample(model, 5, {N}, devices=devices).samples)
     report.append(sorted(used))

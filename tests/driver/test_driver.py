@@ -49,7 +49,7 @@ def test_a_model_shows_its_step():
 
 
 def test_too_few_steps_are_not_blamed_on_the_model():
-    model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+    model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3, method="heat_bath")
     with pytest.raises(jaxcftp.CoalescenceError, match="few steps.*raise max_steps") as caught:
         jaxcftp.sample(model, 0, 1000, max_steps=4)
     assert "cold" not in str(caught.value)
@@ -58,7 +58,9 @@ def test_too_few_steps_are_not_blamed_on_the_model():
 @pytest.mark.parametrize("weights", [1.0, np.linspace(0.5, 1, 128)])
 def test_a_new_beta_does_not_compile_again(weights, monkeypatch):
     def run(beta, n):
-        model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), beta, weights=weights)
+        model = jaxcftp.Ising(
+            jaxcftp.grid((8, 8), periodic=True), beta, weights=weights, method="heat_bath"
+        )
         return jaxcftp.sample(model, 0, n, observe=model.energy).samples.mean()
 
     hot = run(0.1, 1000)

@@ -250,7 +250,7 @@ def test_that_law_is_the_one_in_the_exact_tables(side, data):
 
 
 def test_a_cold_magnet_points_either_way():
-    model = jaxcftp.Ising(jaxcftp.grid((16, 16), periodic=True), 0.7)
+    model = jaxcftp.Ising(jaxcftp.grid((16, 16), periodic=True), 0.7, method="random_cluster")
     energy = draw(model, 8000, observe=model.energy)
     m = np.asarray(model.magnetization(draw(model, 8000)))
     assert (abs(m) > 200).all() and (energy < -400).all()
@@ -271,7 +271,9 @@ def test_labels_and_sizes():
 def test_no_edges_and_huge_parameters():
     fair = draw(jaxcftp.Ising(jaxcftp.grid((2, 2)), 0, method="random_cluster"), 4000)
     assert p_value(fair, all_states((-1, 1), 4), np.ones(16)) > ALPHA
-    assert (draw(jaxcftp.Ising(LADDER, 1e200, -1e200), 200_000) == -1).all()
+    assert (
+        draw(jaxcftp.Ising(LADDER, 1e200, -1e200, method="random_cluster"), 200_000) == -1
+    ).all()
 
 
 def test_a_traced_beta_must_turn_out_positive():

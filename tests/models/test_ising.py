@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import networkx as nx
@@ -62,7 +63,7 @@ def test_kaufman_against_enumeration(beta):
 
 
 def test_samples_and_neighbouring_keys_are_independent():
-    model = jaxcftp.Ising(jaxcftp.grid(3), 0.5, 0.2)
+    model = jaxcftp.Ising(jaxcftp.grid(3), 0.5, 0.2, method="heat_bath")
     states, weights = ising_law(model.graph.edges, 3, 0.5, 0.2)
     joint = all_states((-1, 1), 6), np.outer(weights, weights).ravel()
     a, b = draw(model, 100_000, 0), draw(model, 100_000, 1)
@@ -72,26 +73,27 @@ def test_samples_and_neighbouring_keys_are_independent():
 
 
 def test_lattice_samples_are_uncorrelated():
-    model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3)
+    model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), 0.3, method="heat_bath")
     a, b = (draw(model, 50_000, seed, observe=model.magnetization) for seed in (0, 1))
     for x, y in ((a[1:], a[:-1]), (a, b)):
         assert stats.pearsonr(x, y).pvalue > ALPHA
 
 
 @pytest.mark.parametrize("graph", [jaxcftp.grid(1), jaxcftp.grid((8, 8))])
-def test_extreme_parameters(graph):
-    assert (draw(jaxcftp.Ising(graph, 1e10, 1e300), 50) == 1).all()
-    assert (draw(jaxcftp.Ising(graph, 0.1, -1e9, values=(0, 1)), 50) == 0).all()
-    fair = draw(jaxcftp.Ising(graph, 0, 5), 4000)
-    assert p_value(fair.ravel(), [-1, 1], [1, 1]) > ALPHA
-    assert (draw(jaxcftp.Ising(graph, clamp=np.ones(graph.shape)), 5) == 1).all()
-    assert draw(jaxcftp.Ising(graph), 0).shape == (0, *graph.shape)
+@pytest.mark.parametrize("method", ["heat_bath", "auto"])
+def test_extreme_parameters(graph, method):
+    ising = functools.partial(jaxcftp.Ising, graph, method=method)
+    assert (draw(ising(1e10, 1e300), 50) == 1).all()
+    assert (draw(ising(0.1, -1e9, values=(0, 1)), 50) == 0).all()
+    assert p_value(draw(ising(0, 5), 4000).ravel(), [-1, 1], [1, 1]) > ALPHA
+    assert (draw(ising(clamp=np.ones(graph.shape)), 5) == 1).all()
+    assert draw(ising(), 0).shape == (0, *graph.shape)
 
 
 def test_a_huge_weight_leaves_the_small_ones_precise():
     options = {"weights": np.array([-1e12, 0.3, 0.7]), "field": 0.2, "values": (0, 1)}
     graph = jaxcftp.grid(3, periodic=True)
-    samples = draw(jaxcftp.Ising(graph, **options), 100_000)
+    samples = draw(jaxcftp.Ising(graph, method="heat_bath", **options), 100_000)
     assert p_value(samples, *ising_law(graph.edges, 3, **options)) > ALPHA
 
 
@@ -151,7 +153,9 @@ def test_the_depression_network(data):
     path = data / "networks/EmpiricalThresholdParameters.txt"
     field = np.loadtxt(path, skiprows=1, delimiter=",", usecols=1)
     with pytest.warns(UserWarning, match="diagonal"):
-        sums = draw(jaxcftp.Ising(weights, field=field, values=(0, 1)), 10**6).sum(1)
+        sums = draw(
+            jaxcftp.Ising(weights, field=field, values=(0, 1), method="heat_bath"), 10**6
+        ).sum(1)
     for x, truth in ((sums == 0, 0.498953), (sums, 1.379283)):
         assert abs(x.mean() - truth) < 5 * stats.sem(x)
 

@@ -12,16 +12,18 @@ def _triangle(n, key):
     return jnp.where(jax.random.bits(key, (), jnp.uint32) % 3 > 0, (n + 1) % 3, jnp.int32(0))
 
 
-def _signed(**options):
+def _signed(method="heat_bath"):
     rng = np.random.default_rng(0)
     weights = np.triu(rng.normal(size=(20, 20)), 1)
-    return jaxcftp.Ising(weights, 0.08, rng.normal(size=20), clamp={3: 1}, **options)
+    return jaxcftp.Ising(weights, 0.08, rng.normal(size=20), clamp={3: 1}, method=method)
 
 
 ZOO = {
     "monotone": lambda: jaxcftp.Monotone(urn, 0, 3),
     "exhaustive": lambda: jaxcftp.Exhaustive(_triangle, np.arange(3, dtype=np.int32)),
-    "lattice": lambda: jaxcftp.Ising(jaxcftp.grid((7, 8), periodic=(True, False)), 0.25, 0.1),
+    "lattice": lambda: jaxcftp.Ising(
+        jaxcftp.grid((7, 8), periodic=(True, False)), 0.25, 0.1, method="heat_bath"
+    ),
     "weighted": _signed,
     "random_site": lambda: _signed(method="random_site"),
     "clusters": lambda: jaxcftp.Ising(jaxcftp.grid((3, 3)), 0.5, 0.1, method="random_cluster"),
