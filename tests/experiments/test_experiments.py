@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxcftp
-from experiments import envelope, exchange, fit, phase_transition, restoration
+from experiments import envelope, exchange, fit, phase_transition, restoration, two_periodic
 from experiments.report import Report
 from experiments.textbook import coupling, ising, kernels
 
@@ -53,6 +53,11 @@ def test_the_fit_matches_its_data(tmp_path):
 
 def test_the_envelope(tmp_path):
     envelope.run(report := Report(tmp_path), n=299)
+    assert report.finish() == 0
+
+
+def test_the_phases_of_a_small_two_periodic_diamond(tmp_path):
+    two_periodic.run(report := Report(tmp_path), order=12, n=256)
     assert report.finish() == 0
 
 
