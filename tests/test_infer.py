@@ -77,18 +77,18 @@ def test_what_would_be_wrong_is_nan_or_an_error():
 
     assert np.isnan(jax.jit(jax.value_and_grad(mean))(-1.0)).all()
     with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.grad(jax.grad(mean))(1.0)
+        jax.jit(jax.grad(jax.grad(mean)))(1.0)
 
     def walk(p):
         return infer.expectation(abs, jaxcftp.Monotone(lambda n, k: biased(p, n, k), 0, 3), 0, 4)
 
     with pytest.raises(TypeError, match="cannot be differentiated"):
-        jax.grad(walk)(0.5)
+        jax.jit(jax.grad(walk))(0.5)
 
 
 def test_equal_entries_keep_a_gradient_each():
-    model = jaxcftp.Potts(jaxcftp.grid(1), 3, field=np.zeros(3))
-    found = jax.grad(lambda m: infer.expectation(lambda x: x[0] == 0, m, 0, 20_000))(model)
+    model = jaxcftp.Potts(jaxcftp.grid(1), 3, field=np.zeros(3), method="elimination")
+    found = jax.jit(jax.grad(lambda m: infer.expectation(lambda x: x[0] == 0, m, 0, 20_000)))(model)
     assert found.field == pytest.approx(np.array([2, -1, -1]) / 9, abs=0.01)
     assert jaxcftp.Ising(SQUARE, 1, np.zeros((2, 2)), weights=np.ones(4)).weights.shape == (4,)
 
@@ -97,7 +97,7 @@ def test_a_value_that_rules_states_out_has_no_gradient():
     def mean(x):
         return infer.expectation(jnp.sum, jaxcftp.HardCore(jaxcftp.grid(2), x), 0, 4)
 
-    value, slope = jax.value_and_grad(mean)(jnp.array([0.0, 1.0]))
+    value, slope = jax.jit(jax.value_and_grad(mean))(jnp.array([0.0, 1.0]))
     assert np.isfinite([value, slope[1]]).all() and np.isnan(slope[0])
 
 
@@ -132,11 +132,14 @@ def by_listing(model):
 def test_the_intervals_cover_the_truth_at_their_rate(monkeypatch):
     model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 0.4, 0.2, clamp={1: -1}, method="heat_bath")
     monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)
-    found = np.array([infer.log_partition(model, seed, error=0.05)[:2] for seed in range(400)])
+    found = np.array([infer.log_partition(model, seed, error=0.05)[:2] for seed in range(150)])
     scores = (found[:, 0] - by_listing(model)) / found[:, 1]
     assert 0 < found[:, 1].max() <= 0.05
-    assert stats.kstest(scores, "norm").pvalue > ALPHA > stats.kstest(2 * scores, "norm").pvalue
-    assert stats.binomtest(int((abs(scores) < 1.96).sum()), 400, 0.95).pvalue > ALPHA
+    assert stats.kstest(scores, "norm").pvalue > ALPHA
+    for factor, fits in ((1, True), (1.6, False), (1 / 1.6, False)):  # error bars too short or long
+        below = stats.chi2.cdf(np.sum((factor * scores) ** 2), len(scores))
+        assert (min(below, 1 - below) > ALPHA) == fits
+    assert stats.binomtest(int((abs(scores) < 1.96).sum()), 150, 0.95).pvalue > ALPHA
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,6 @@ def words(key, count, stream=0):
     """The two random words that kernels draw for counters 0 … count - 1, by JAX's Threefry."""
     from jax.extend.random import threefry_2x32
 
-    counters = np.concatenate(
-        [np.full(count, stream, np.uint32), np.arange(count, dtype=np.uint32)]
-    )
-    return np.asarray(threefry_2x32(jax.random.key_data(key), counters)).reshape(2, count)
+    size = max(4096, 1 << int(count).bit_length())  # so that few sizes are compiled
+    counters = np.array([np.full(size, stream), np.arange(size)], np.uint32).ravel()
+    return np.asarray(threefry_2x32(jax.random.key_data(key), counters)).reshape(2, size)[:, :count]

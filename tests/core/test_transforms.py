@@ -35,7 +35,7 @@ def test_a_sample_held_fixed_is_a_constant():
         energy = model.energy(jaxcftp.sample_one(model, 0).samples)
         return beta * energy, energy
 
-    gradient, energy = jax.grad(loss, has_aux=True)(3.0)
+    gradient, energy = jax.jit(jax.grad(loss, has_aux=True))(3.0)
     assert gradient == energy == -2
 
 

@@ -174,28 +174,24 @@ def test_planning_a_tree_or_a_lattice_with_no_coordinates_finds_small_separators
 def test_the_random_cluster_law(q):
     p = np.array([0, 1, *np.linspace(0.2, 0.8, 8)])
     states = all_states((0, 1), 10)
-    weights = np.where(states, p, 1 - p).prod(1) * [q ** clusters(WHEEL, x)[0] for x in states]
+    counts = np.array([clusters(WHEEL, x)[0] for x in states])
+    weights = np.where(states, p, 1 - p).prod(1) * q**counts
     model = jaxcftp.RandomCluster(WHEEL, p, q)
     np.testing.assert_allclose(checks.exact_law(model).probabilities, weights / weights.sum())
-    assert p_value(draw(model, 200_000), states, weights) > ALPHA
-    assert (
-        p_value(draw(jaxcftp.RandomCluster(WHEEL, p, 1.05 * q), 200_000), states, weights) < ALPHA
-    )
+    samples, wrong = draw(model, 200_000), weights * 1.05**counts
+    assert p_value(samples, states, weights) > ALPHA > p_value(samples, states, wrong)
 
 
 def test_the_potts_law():
     graph, weights = jaxcftp.Graph(nx.wheel_graph(5).edges), np.linspace(0.2, 1.5, 8)
     states = all_states(range(3), 5)
     law = np.exp((states[:, graph.edges[:, 0]] == states[:, graph.edges[:, 1]]) @ weights)
-    model, wrong = (jaxcftp.Potts(graph, 3, beta, weights=weights) for beta in (1.0, 1.02))
+    model = jaxcftp.Potts(graph, 3, weights=weights, method="random_cluster")
     np.testing.assert_allclose(checks.exact_law(model).probabilities, law / law.sum())
     np.testing.assert_allclose(model.energy(states), -np.log(law), atol=1e-5)
     assert model.magnetization([[2] * 5, [0, 1, 2, 2, 1]]).tolist() == [5, 0.5]
-    assert (
-        p_value(draw(model, 400_000), states, law)
-        > ALPHA
-        > p_value(draw(wrong, 400_000), states, law)
-    )
+    samples = draw(model, 400_000)
+    assert p_value(samples, states, law) > ALPHA > p_value(samples, states, law**1.02)
 
 
 SIDES = np.array([[1, -1, 1, -1], [-1, 1, -1, 1]])
@@ -212,12 +208,9 @@ SIDES = np.array([[1, -1, 1, -1], [-1, 1, -1, 1]])
     ids=["field", "antiferromagnet", "0/1", "clamps"],
 )
 def test_the_ising_law_by_clusters(options):
-    law = ising_law(LADDER.edges, 8, **options)
-    for error, fits in ((1, True), (1.04, False)):
-        model = jaxcftp.Ising(
-            LADDER, **options | {"beta": error * options["beta"]}, method="random_cluster"
-        )
-        assert (p_value(draw(model, 200_000), *law) > ALPHA) == fits
+    states, law = ising_law(LADDER.edges, 8, **options)
+    samples = draw(jaxcftp.Ising(LADDER, **options, method="random_cluster"), 200_000)
+    assert p_value(samples, states, law) > ALPHA > p_value(samples, states, law**1.04)
 
 
 def test_both_methods_agree_on_a_cube():
@@ -280,7 +273,7 @@ def test_a_traced_beta_must_turn_out_positive():
     def one(beta):
         return jaxcftp.sample_one(jaxcftp.Ising(LADDER, beta, method="random_cluster"), 0)
 
-    assert jax.vmap(one)(np.array([0.7, -0.7])).coalesced.tolist() == [True, False]
+    assert jax.jit(jax.vmap(one))(np.array([0.7, -0.7])).coalesced.tolist() == [True, False]
 
 
 def test_auto_goes_by_the_model():

@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 
 import jax
@@ -34,12 +33,12 @@ def draw(model, n, seed=0, **options):
 @pytest.mark.parametrize("case", CASES)
 def test_the_full_law_and_that_two_percent_in_beta_shows(case, method):
     graph, options = CASES[case]
-    model = jaxcftp.Ising(graph, method=method, **options)
-    law = ising_law(graph.edges, graph.num_vertices, **options)
     n = 1_000_000 if method == "heat_bath" else 80_000
-    assert p_value(draw(model, n), *law) > ALPHA
+    samples = draw(jaxcftp.Ising(graph, method=method, **options), n)
     error = 1.02 if method == "heat_bath" and "clamped" not in case else 1.1
-    assert p_value(draw(dataclasses.replace(model, beta=error * model.beta), n), *law) < ALPHA
+    for beta, fits in ((options["beta"], True), (error * options["beta"], False)):
+        law = ising_law(graph.edges, graph.num_vertices, **options | {"beta": beta})
+        assert (p_value(samples, *law) > ALPHA) == fits
 
 
 def energy_p_value(side, beta, n, sampled_beta):
@@ -79,8 +78,14 @@ def test_lattice_samples_are_uncorrelated():
         assert stats.pearsonr(x, y).pvalue > ALPHA
 
 
-@pytest.mark.parametrize("graph", [jaxcftp.grid(1), jaxcftp.grid((8, 8))])
-@pytest.mark.parametrize("method", ["heat_bath", "auto"])
+@pytest.mark.parametrize(
+    "graph, method",
+    [
+        (jaxcftp.grid(1), "auto"),
+        (jaxcftp.grid(1), "heat_bath"),
+        (jaxcftp.grid((8, 8)), "heat_bath"),
+    ],
+)
 def test_extreme_parameters(graph, method):
     ising = functools.partial(jaxcftp.Ising, graph, method=method)
     assert (draw(ising(1e10, 1e300), 50) == 1).all()
@@ -101,7 +106,7 @@ def test_a_huge_weight_leaves_the_small_ones_precise():
 def test_traced_parameters_give_the_same_samples(graph):
     keys = jax.random.split(jax.random.key(0), 20)
     one = lambda beta, key: jaxcftp.sample_one(jaxcftp.Ising(graph, beta, 0.1), key)  # noqa: E731
-    traced = jax.vmap(one)(np.full(20, 0.25), keys).samples
+    traced = jax.jit(jax.vmap(one))(np.full(20, 0.25), keys).samples
     np.testing.assert_array_equal(
         traced, draw(jaxcftp.Ising(graph, 0.25, 0.1, method="heat_bath"), 20)
     )

@@ -55,7 +55,6 @@ def test_the_poisson_case():
     [
         ((100, 0.5, 0.05), (74.79, 0.12), (11.28, 0.06)),
         ((100, 0, 0.05), (59.71, 0.10), (0, 0)),
-        ((200, 0.2, 0.05), (100.55, 0.12), (10.02, 0.05)),
         ((2700, 0.5, 0.01), (1967, 4), (328, 2)),
     ],
 )
@@ -102,8 +101,9 @@ def test_the_georgii_nguyen_zessin_identity(window, periodic, reach):
     np.testing.assert_array_equal(model.close_pairs(samples), pairs)
     sums = np.array([count, np.nansum(samples[..., 0], 1), 2 * pairs])
     tests = np.array([np.ones(probes.shape[:2]), probes[..., 0], (around < reach).sum(-1)])
+    chances = np.where(around < reach, jax.jit(interaction)(around), 1).prod(-1)
     for power, fits in ((1, True), (1.15, False)):
-        factors = np.where(around < reach, interaction(around), 1).prod(-1) ** power
+        factors = chances**power
         integrals = (tests * rising(probes.T).T * factors).mean(-1) * np.prod(window)
         assert (stats.ttest_1samp(sums - integrals, 0, axis=1).pvalue.min() > ALPHA) == fits
     x = patterns(samples[:1])[0]

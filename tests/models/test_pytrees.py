@@ -106,7 +106,7 @@ def test_edited_leaves_are_checked():
 )
 def test_a_batch_of_models_is_refused(build):
     with pytest.raises(ValueError, match="batch of 3 models"):
-        jaxcftp.sample(jax.vmap(build)(np.linspace(0.2, 0.3, 3)), 0, 8)
+        jaxcftp.sample(jax.jit(jax.vmap(build))(np.linspace(0.2, 0.3, 3)), 0, 8)
 
 
 def test_but_vmap_samples_it():

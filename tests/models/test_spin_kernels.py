@@ -14,7 +14,17 @@ from tests.models.test_noise import uniforms
 from tests.truth import words
 
 KEYS = jax.random.split(jax.random.key(0), 3)
-advance = jax.jit(lambda model, bounds, key: model.advance(bounds, key))
+
+
+@jax.jit
+def sweeps(model):
+    """The bounds after each of the keys, and whether they have met."""
+
+    def advance(bounds, key):
+        bounds = model.advance(bounds, key)
+        return bounds, (bounds, model.met(bounds))
+
+    return jax.lax.scan(advance, model.initial(), KEYS)[1]
 
 
 def dense(model):
@@ -60,16 +70,15 @@ def test_lattice(shape, periodic, values, beta, uniform):
     at, place = np.indices(shape).reshape(len(shape), -1), model._kernel.layout.place.ravel()
     seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph._periodic)]  # noqa: B905
     order = np.lexsort([sum(seams) % 2, at.sum(0) % 2])
-    plain, tuned, matrix = extremes(model), model.initial(), dense(model)
-    for key in KEYS:
+    plain, matrix, (tuned, met) = extremes(model), dense(model), sweeps(model)
+    for t, key in enumerate(KEYS):
         u = uniforms(model._kernel.noise, key)[place]
         for v in order:
             update(model, matrix, plain, v, u[v])
             plain[:, v] = clamp.get(v, plain[:, v])
-        tuned = advance(model, tuned, key)
-        cells = np.concatenate(tuned, axis=1)[0, place]
+        cells = np.concatenate(tuned, axis=2)[t, 0, place]
         np.testing.assert_array_equal([cells & 15 > 0, cells >> 4 > 0], plain == values[1])
-        assert model.met(tuned) == (plain[0] == plain[1]).all()
+        assert np.asarray(met)[t] == (plain[0] == plain[1]).all()
 
 
 @pytest.mark.parametrize("method", ["heat_bath", "random_site"])
@@ -79,10 +88,9 @@ def test_weighted(method, values):
     weights, field = rng.normal(size=len(graph.edges)), rng.normal(size=120)
     model = jaxcftp.Ising(graph, 0.3, field, weights=weights, values=values, method=method)
     plain = extremes(model)
-    tuned = model.initial()
     matrix = dense(model)
     place = model._kernel.place
-    for key in KEYS:
+    for key, tuned in zip(KEYS, np.asarray(sweeps(model)[0]), strict=True):
         if method == "heat_bath":
             order = np.argsort(place)
             noise = words(key, (len(tuned) + 1) // 2).ravel()[place[order]]
@@ -91,8 +99,7 @@ def test_weighted(method, values):
             order = choice % 120
         for v, word in zip(order, noise, strict=True):
             update(model, matrix, plain, v, word / 2**32)
-        tuned = advance(model, tuned, key)
-        cells = np.asarray(tuned)[place, 0]
+        cells = tuned[place, 0]
         np.testing.assert_array_equal([cells & 1 > 0, cells & 2 > 0], plain == values[1])
 
 
