@@ -148,7 +148,7 @@ def test_a_graph_file_with_a_field_and_clamps(cli):
     "text",
     [
         "0 1 0\n0.5 0 0\n",
-        "vertex,red,green,blue\nb,0.5,0,0\na,0,1,0\n",
+        "Evidence,,,\nvertex,red,green,blue\nb,0.5,0,0\na,0,1,0\n",
         "\ufeff;0;1;2\r\na;0;1;0\r\nb;0,5;0;0\r\n",
     ],
 )
@@ -160,6 +160,11 @@ def test_a_potts_field_from_a_table(cli, text):
     np.testing.assert_array_equal(
         jaxcftp.io.load("out.npz").samples, jaxcftp.sample(truth, 0, 500).samples
     )
+
+
+def test_a_gap_in_the_first_row_of_a_potts_field_is_not_taken_for_a_header(cli):
+    Path("field.csv").write_text("0,NA,0\n1,0,0\n")
+    assert "missing for vertex 0" in cli("potts --grid 2 -q 3 --field field.csv", fails=True)
 
 
 def test_an_infinite_field_needs_betas_of_one_sign(cli):

@@ -1,5 +1,7 @@
 """Read a number for each vertex and colour."""
 
+import itertools
+
 import numpy as np
 
 from jaxcftp.graphs.graph import Graph
@@ -22,12 +24,12 @@ def described_rows(
         text = decode(data, options.encoding)
         table = plain_table(text, recognise(path, text), options)
         rows, title = table.rows, f"{q} numbers for each vertex"
-        extra = len(rows) == graph.num_vertices + 1
+        body = list(itertools.dropwhile(lambda x: not any(map(is_number, x.cells[-q:])), rows))
         colours = [[str(x + first) for x in range(q)] for first in (0, 1)]
-        if rows and (
-            not all(map(is_number, rows[0].cells[-q:])) or extra and rows[0].cells[-q:] in colours
-        ):
-            rows, title = rows[1:], f"{title}, under a header"
+        if len(body) == graph.num_vertices + 1 and body[0].cells[-q:] in colours:
+            body = body[1:]
+        if len(body) < len(rows):
+            rows, title = body, f"{title}, under a header"
         if not rows or len(rows[0].cells) not in (q, q + 1):
             raise ValueError(
                 f"each row must have {q} numbers, one for each colour, perhaps after a label"
