@@ -48,7 +48,8 @@ def sample_each(
 
     Args:
         build: Makes a model of one row. It is traced, so all rows share its graph and shapes.
-        parameters: An array with a row for each model, or a pytree of such arrays.
+        parameters: An array with a row for each model, or a pytree of such arrays. A row of a
+            DataFrame with named columns is a dict.
         key: A typed key, a legacy key, or an int seed.
         n: How many samples of each model.
         observe: `observe(model, state)`, applied on the device and kept in the state's place.
@@ -99,7 +100,7 @@ def _as_rows(parameters: Any) -> PyTree:
         if len({len(x) for x in parameters}) == 1:
             parameters = tuple(parameters)
     try:
-        arrays = jax.tree.map(np.array, parameters, is_leaf=is_array)
+        arrays = jax.tree.map(_with_labels, parameters, is_leaf=is_array)
     except ValueError:
         raise ValueError("the rows of parameters are of unequal length; pad them to one") from None
     leaves = jax.tree.leaves(arrays)
@@ -111,6 +112,15 @@ def _as_rows(parameters: Any) -> PyTree:
             f"their shapes are {jax.tree.map(lambda x: str(x.shape), arrays)}"
         )
     return arrays
+
+
+def _with_labels(x: Any) -> Any:
+    """An array; but of a DataFrame with named columns, a dict of them, so that a row has names."""
+    if hasattr(x, "columns") and list(x.columns) != list(range(len(x.columns))):
+        if len(set(x.columns)) < len(x.columns):
+            raise TypeError("parameters has two columns of one name; rename one")
+        return {name: np.array(x[name]) for name in x.columns}
+    return np.array(x)
 
 
 def _observed(build: Any, observe: Any, pair: tuple[PyTree, PyTree]) -> PyTree:

@@ -105,7 +105,7 @@ def _increasing(given: Any) -> tuple[int, ...]:
     fits = values.ndim == 1 and 2 <= len(values) <= several.MOST_VALUES
     if not fits or (np.diff(values) <= 0).any() or not parameters.are_small_ints(values):
         raise ValueError(
-            f"values must be from 2 to {several.MOST_VALUES} increasing small ints, like "
-            f"(-1, 0, 1), not {given!r}"
+            f"values must be from 2 to {several.MOST_VALUES} increasing ints between -127 and "
+            f"127, like (-1, 0, 1), not {given!r}"
         )
     return tuple(map(int, values))

@@ -122,7 +122,14 @@ def infinite_as_clamp(
 def rows_by_label(name: str, value: Any, graph: Graph, length: int) -> Any:
     """A mapping from vertices to rows, or a DataFrame, as rows in vertex order; else `value`."""
     if hasattr(value, "columns") and hasattr(value, "index"):
+        if set(value.columns) == set(range(length)):
+            value = value.sort_index(axis=1)
         return np.stack([per_vertex(name, x, graph, 0.0) for _, x in value.items()], -1)
+    if hasattr(value, "to_dict"):  # a Series, of colours or of vertices
+        if set(value.index) == set(range(length)):
+            return value.sort_index()
+        if set(value.index) <= set(graph.labels):
+            value = value.to_dict()
     if isinstance(value, Mapping):
         if wrong := [label for label, row in value.items() if np.shape(row) != (length,)]:
             raise ValueError(f"{name} must give vertex {wrong[0]!r} a row of {length} numbers")
@@ -136,8 +143,8 @@ def flat(array: Any) -> Any:
 
 def collapsed(array: Any) -> Any:
     """A scalar in place of a concrete array whose entries are all equal."""
-    if not is_traced(array) and array.size and (array == array.flat[0]).all():
-        return np.array(array.flat[0])
+    if not is_traced(array) and len(entries := np.ravel(array)) and (entries == entries[0]).all():
+        return np.array(entries[0])
     return array
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcftp
@@ -70,6 +71,12 @@ def test_auto_takes_cold_frustrated_rows_in_several_jobs(monkeypatch):
     found = jaxcftp.sample_each(lambda beta: jaxcftp.Ising(graph, beta), betas, 0, 2000).samples
     for beta, samples in zip(betas, found, strict=True):
         assert p_value(samples, *ising_law(list(graph.edges), 6, beta)) > ALPHA
+
+
+def test_a_row_of_a_dataframe_is_matched_by_label():
+    graph, rows = nx.path_graph("abc"), pd.DataFrame({"c": [1.0], "a": [np.nan], "b": [-1.0]})
+    found = jaxcftp.sample_each(lambda x: jaxcftp.Ising(graph, 0.1, clamp=x), rows, 0, 200).samples
+    assert [set(x) for x in found[0].T] == [{-1, 1}, {-1}, {1}]
 
 
 def test_a_failure_names_its_row_and_the_rest_are_finished():

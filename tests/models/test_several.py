@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcftp
@@ -148,6 +149,21 @@ def test_auto():
     assert methods == ["heat_bath", "random_cluster"]
     with pytest.raises(jaxcftp.CoalescenceError, match="no method here"):
         jaxcftp.sample(jaxcftp.Potts(wide, 3, -9), 0, 1, max_steps=256)
+
+
+def test_a_field_from_pandas_is_matched_by_label():
+    shuffled = pd.DataFrame(FIELDS).iloc[::-1, [2, 0, 1]]
+    np.testing.assert_array_equal(jaxcftp.Potts(FAN, 3, 1, shuffled).field, FIELDS)
+    np.testing.assert_array_equal(jaxcftp.Potts(FAN, 3, 1, shuffled.loc[0]).field, FIELDS[0])
+    with pytest.raises(ValueError, match="a row of 3"):
+        jaxcftp.Potts(nx.path_graph("abc"), 3, 1, pd.Series({"a": 1, "b": 2, "c": 3}))
+
+
+@pytest.mark.parametrize("case", ["potts", "signed"])
+def test_log_weight_after_an_optimisers_step(case):
+    formula, values, beta, _ = CASES[case]
+    model, states = jax.tree.map(jnp.asarray, build(formula, values, beta)), states_of(values)
+    assert np.asarray(model.log_weight(states)) == pytest.approx(formula(states, beta), abs=1e-4)
 
 
 def test_bonds_under_jit_check_that_the_field_is_still_even():
