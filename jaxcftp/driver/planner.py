@@ -15,6 +15,7 @@ import numpy as np
 
 SCOUTS = 4  # samples that go on alone with a model that could be hopeless
 _ENOUGH = 256  # meeting times, after which first attempts are no longer watched
+_WATCHED_LANES = 64  # a wider tile seldom ends before its horizon, and looking takes time
 _PILOT_SHARE = 1 / 16  # of the samples, at most, if tiles can be so narrow
 _PILOT_LANES = 32  # at least, if tiles can be so wide
 _PILOT_QUORUM = 7 / 8  # the rest of a pilot's lanes would take long to tell little
@@ -126,14 +127,17 @@ def plan(failed_at: np.ndarray, total: int, seen: Evidence, costs: Costs, rules:
     if not seen.any_met and len(failed_at) > SCOUTS and horizon_for(furthest) > rules.patience:
         scouts = furthest[:SCOUTS]
         return Wave(scouts, min(SCOUTS, costs.widths[0]), horizon_for(scouts))
+    stops_itself = rules.backward and rules.schedule is None
+    if stops_itself and costs.widths[0] == 1:  # a lane alone waits for no other
+        return Wave(rows, 1, rules.max_steps, watch=True, quorum=1)
     horizon = horizon_for(rows)
     learning = rules.schedule is None and not failed_at.min() and len(seen.steps) < _ENOUGH
     rows = rows[: costs.widths[0] * costs.workers] if learning else rows
     lanes = costs.best_width(len(rows), horizon)
-    if not rules.backward or rules.schedule is not None:
+    few = len(rows) <= lanes * costs.workers and lanes == costs.best_width(1, horizon)
+    if not stops_itself or (lanes > _WATCHED_LANES and not few):
         return Wave(rows, lanes, horizon, watch=learning)
     # It stops by itself, so a horizon only serves to gather the stragglers of many tiles.
-    few = len(rows) <= lanes * costs.workers and lanes == costs.best_width(1, horizon)
     return Wave(rows, lanes, rules.max_steps if few else horizon, watch=True, quorum=1)
 
 
