@@ -6,7 +6,6 @@ fixed key, for as many sweeps as another method would cost. Only rows that fail 
 """
 
 import collections
-import contextlib
 import copy
 from collections.abc import Callable
 from typing import Any
@@ -84,10 +83,12 @@ def _strongest(rows: Stacked) -> np.ndarray:
 
 
 def _bonds(rows: Stacked, j: int, auto: bool) -> Any:
+    checked = False
     try:
         rows.row(j)._check()  # a row has not been through the constructor
-        with contextlib.suppress(*[ValueError] if auto else []):
-            return rows.row(j)._bonds_for_row()
-        return None
+        checked = True
+        return rows.row(j)._bonds_for_row()
     except ValueError as error:
+        if auto and checked:  # it is valid, but has no bonds
+            return None
         raise ValueError(f"in row {j}, {error}") from None

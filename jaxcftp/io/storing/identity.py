@@ -38,9 +38,10 @@ def describe(model: Any) -> dict[str, Any]:
     if isinstance(model, Model):
         model = model._current() if isinstance(model, Tuned) else model
         names = [x.name for x in dataclasses.fields(model) if x.name[0] != "_"]
-        found |= {name: _describe(getattr(model, name)) for name in names if name != "check"}
+        fields = {name: getattr(model, name) for name in names if name != "check"}
         if isinstance(model, SpinModel):  # equal entries count as one number
-            found |= {x: _describe(collapsed(getattr(model, x))) for x in ("field", "weights")}
+            fields |= {name: collapsed(fields[name]) for name in ("field", "weights")}
+        found |= {name: _describe(value) for name, value in fields.items()}
     return found
 
 
