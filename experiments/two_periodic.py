@@ -5,7 +5,7 @@ import numpy as np
 import jaxcftp
 from experiments.report import Report, main
 from jaxcftp import plot
-from jaxcftp.models.heights.dominoes import two_periodic
+from jaxcftp.models.tilings.dominoes import two_periodic
 
 WEIGHT = 0.5
 

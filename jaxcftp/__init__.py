@@ -18,20 +18,20 @@ _HOMES = {
     "Exhaustive": "core.couplings",
     "Graph": "graphs.graph",
     "grid": "graphs.graph",
-    "Ising": "models.ising",
+    "Ising": "models.spins.ising",
     "RandomCluster": "models.clusters.random_cluster",
-    "Potts": "models.potts",
-    "BlumeCapel": "models.blume_capel",
-    "HardCore": "models.hard_core",
-    "PlanePartitions": "models.heights.plane_partitions",
-    "AlternatingSignMatrices": "models.heights.alternating_signs",
-    "Dominoes": "models.heights.dominoes",
-    "Lozenges": "models.heights.lozenges",
-    "aztec_diamond": "models.heights.dominoes",
+    "Potts": "models.spins.potts",
+    "BlumeCapel": "models.spins.blume_capel",
+    "HardCore": "models.spins.hard_core",
+    "PlanePartitions": "models.tilings.plane_partitions",
+    "AlternatingSignMatrices": "models.tilings.alternating_signs",
+    "Dominoes": "models.tilings.dominoes",
+    "Lozenges": "models.tilings.lozenges",
+    "aztec_diamond": "models.tilings.dominoes",
     "PointProcess": "models.points.model",
     "Strauss": "models.points.model",
     "FiniteChain": "models.chains.model",
-    "IndependenceSampler": "models.independence",
+    "IndependenceSampler": "custom.independence",
 }
 _MODULES = ("checks", "infer", "io", "mcmc", "plot")
 __all__ = list(_HOMES)
@@ -43,27 +43,27 @@ if TYPE_CHECKING:
     from jaxcftp.core.loop import sample_one as sample_one
     from jaxcftp.core.result import CoalescenceError as CoalescenceError
     from jaxcftp.core.result import Result as Result
+    from jaxcftp.custom.independence import IndependenceSampler as IndependenceSampler
     from jaxcftp.driver.calls import sample as sample
     from jaxcftp.driver.calls import stream as stream
     from jaxcftp.driver.each import sample_each as sample_each
     from jaxcftp.graphs.graph import Graph as Graph
     from jaxcftp.graphs.graph import grid as grid
-    from jaxcftp.models.blume_capel import BlumeCapel as BlumeCapel
     from jaxcftp.models.chains.model import FiniteChain as FiniteChain
     from jaxcftp.models.clusters.random_cluster import RandomCluster as RandomCluster
-    from jaxcftp.models.hard_core import HardCore as HardCore
-    from jaxcftp.models.heights.alternating_signs import (
-        AlternatingSignMatrices as AlternatingSignMatrices,
-    )
-    from jaxcftp.models.heights.dominoes import Dominoes as Dominoes
-    from jaxcftp.models.heights.dominoes import aztec_diamond as aztec_diamond
-    from jaxcftp.models.heights.lozenges import Lozenges as Lozenges
-    from jaxcftp.models.heights.plane_partitions import PlanePartitions as PlanePartitions
-    from jaxcftp.models.independence import IndependenceSampler as IndependenceSampler
-    from jaxcftp.models.ising import Ising as Ising
     from jaxcftp.models.points.model import PointProcess as PointProcess
     from jaxcftp.models.points.model import Strauss as Strauss
-    from jaxcftp.models.potts import Potts as Potts
+    from jaxcftp.models.spins.blume_capel import BlumeCapel as BlumeCapel
+    from jaxcftp.models.spins.hard_core import HardCore as HardCore
+    from jaxcftp.models.spins.ising import Ising as Ising
+    from jaxcftp.models.spins.potts import Potts as Potts
+    from jaxcftp.models.tilings.alternating_signs import (
+        AlternatingSignMatrices as AlternatingSignMatrices,
+    )
+    from jaxcftp.models.tilings.dominoes import Dominoes as Dominoes
+    from jaxcftp.models.tilings.dominoes import aztec_diamond as aztec_diamond
+    from jaxcftp.models.tilings.lozenges import Lozenges as Lozenges
+    from jaxcftp.models.tilings.plane_partitions import PlanePartitions as PlanePartitions
 
 
 def __getattr__(name: str) -> Any:

@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import jaxcftp
 from jaxcftp import checks, infer
-from jaxcftp.models.spin_model import SpinModel
+from jaxcftp.models.spins.model import SpinModel
 from tests.driver.test_driver import biased
 from tests.truth import ALPHA, all_states
 

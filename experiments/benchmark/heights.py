@@ -5,7 +5,7 @@ from functools import partial
 import jaxcftp
 from experiments.benchmark.ising import torus
 from experiments.benchmark.timing import Bench, per_update, row, warm
-from jaxcftp.models.heights.surface import SWEEPS
+from jaxcftp.models.tilings.surface import SWEEPS
 
 
 def run(bench: Bench) -> None:

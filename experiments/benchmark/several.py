@@ -7,13 +7,13 @@ import numpy as np
 import jaxcftp
 from experiments.benchmark.ising import torus
 from experiments.benchmark.timing import Bench, in_new_process, per_update, row, warm
-from jaxcftp.models.heights.dominoes import two_periodic
+from jaxcftp.models.tilings.dominoes import two_periodic
 
 _COLD = """
 import time; start = time.perf_counter()
 import jaxcftp
 from experiments.restoration import segmentation
-from jaxcftp.models.heights.dominoes import two_periodic
+from jaxcftp.models.tilings.dominoes import two_periodic
 region = jaxcftp.aztec_diamond(30)
 jaxcftp.sample({})
 print(time.perf_counter() - start)

@@ -16,10 +16,10 @@ from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.loop import MAX_STEPS
 from jaxcftp.core.model import Tuned, kernel_of
 from jaxcftp.core.pytree import bounded_jit
-from jaxcftp.core.traces.fresh import Tracing, types_of
 from jaxcftp.driver.calls import sample
 from jaxcftp.driver.program import lane_types
 from jaxcftp.driver.spot_checks import Witness, find_witness
+from jaxcftp.tracing.fresh import Tracing, types_of
 
 
 def check_monotone(model: Monotone, key: Any = 0, *, steps: int = 1000) -> Witness | None:

@@ -10,9 +10,9 @@ from jaxcftp.checks.matrices import stationary_law
 from jaxcftp.core.model import Tuned
 from jaxcftp.models.chains.model import FiniteChain
 from jaxcftp.models.clusters.random_cluster import RandomCluster
-from jaxcftp.models.hard_core import HardCore
-from jaxcftp.models.heights.surface import STEPS, HeightModel
-from jaxcftp.models.spin_model import SpinModel
+from jaxcftp.models.spins.hard_core import HardCore
+from jaxcftp.models.spins.model import SpinModel
+from jaxcftp.models.tilings.surface import STEPS, HeightModel
 
 MOST_STATES = 2**20
 _ENTRIES_AT_ONCE = 2**20

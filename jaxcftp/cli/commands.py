@@ -19,8 +19,8 @@ from jaxcftp.io.reading.detect import Options
 from jaxcftp.io.reading.fields import by_vertex, described_field, read_diagonal
 from jaxcftp.io.reading.graphs import described_graph
 from jaxcftp.io.reading.grids import read_region
-from jaxcftp.models.heights.dominoes import two_periodic
-from jaxcftp.models.heights.surface import MOST_SIDE
+from jaxcftp.models.tilings.dominoes import two_periodic
+from jaxcftp.models.tilings.surface import MOST_SIDE
 
 T = TypeVar("T")
 
@@ -230,13 +230,13 @@ def _per_site(model: Any, x: np.ndarray) -> dict[str, Any]:
 
 def _on_graph(model: Any, measure: Callable[[np.ndarray], dict[str, Any]]) -> Task:
     def draw(x: np.ndarray, ax: Any) -> Any:
-        if model.graph._periodic is None:
+        if model.graph.periodic is None:
             return jaxcftp.plot.vertices(x[0], model.graph, ax=ax)
         return jaxcftp.plot.lattice(x[0], ax=ax)
 
     facts = {"vertices": model.graph.num_vertices, "edges": len(model.graph.edges)}
     facts |= {"method": model.method} if hasattr(model, "method") else {}
-    return Task(model, measure, draw, model.graph._labels, facts)
+    return Task(model, measure, draw, model.graph.given_labels, facts)
 
 
 TASKS = {

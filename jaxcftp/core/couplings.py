@@ -16,7 +16,7 @@ from jaxcftp.core.keys import as_key
 from jaxcftp.core.model import Own
 from jaxcftp.core.own import Copies, Coupled, agree, is_below
 from jaxcftp.core.pytree import STATIC, PyTree, assign, is_traced, pytree
-from jaxcftp.core.traces.fresh import Traced, Tracing, types_of
+from jaxcftp.tracing.fresh import Traced, Tracing, types_of
 
 Step = Callable[[Any, Array], Any]
 _METHODS = "initial", "advance", "met", "value"

@@ -15,7 +15,7 @@ from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.model import kernel_of
 from jaxcftp.core.pytree import PyTree, bounded_jit, is_traced
 from jaxcftp.core.result import Result
-from jaxcftp.core.traces.fresh import Traced
+from jaxcftp.tracing.fresh import Traced
 
 MAX_STEPS = 2**20
 _LOOKS = 16  # a watched tile is looked at often enough to time a meeting to one part in this many

@@ -19,8 +19,8 @@ from jaxcftp.core.kernel import Coupling, Kernel
 from jaxcftp.core.keys import as_key
 from jaxcftp.core.own import Coupled
 from jaxcftp.core.pytree import NUMBERS, PyTree, assign, is_traced
-from jaxcftp.core.traces.code import digest_of
-from jaxcftp.core.traces.fresh import Traced, Tracing, types_of
+from jaxcftp.tracing.code import digest_of
+from jaxcftp.tracing.fresh import Traced, Tracing, types_of
 
 
 class Model:

@@ -13,9 +13,9 @@ from jax.tree_util import Partial
 
 from jaxcftp.core.kernel import DISPATCH_BYTES, VECTOR, Kernel, require_same_type
 from jaxcftp.core.pytree import STATIC, PyTree, pytree
-from jaxcftp.core.traces import lanes as last
-from jaxcftp.core.traces import rewrite
-from jaxcftp.core.traces.fresh import Traced, Tracing, types_of
+from jaxcftp.tracing import lanes as last
+from jaxcftp.tracing import rewrite
+from jaxcftp.tracing.fresh import Traced, Tracing, types_of
 
 _LEAST_LANES, _MOST_LANES = 32, 4096
 _CACHE_BYTES = 2**19  # of working memory, which a tile on a CPU should fit if it can

@@ -18,11 +18,11 @@ from jaxcftp.core.model import Tuned, kernel_of
 from jaxcftp.core.pytree import KEPT, PyTree, bounded_jit, is_traced, pytree
 from jaxcftp.core.result import CoalescenceError, Result
 from jaxcftp.core.rows import Rows, Stacked
-from jaxcftp.core.traces.fresh import Traced, Tracing, types_of
 from jaxcftp.driver import spot_checks
 from jaxcftp.driver.calls import require_room
 from jaxcftp.driver.job import Job, Subject, advice_for
 from jaxcftp.driver.program import signature, size_in_bytes
+from jaxcftp.tracing.fresh import Traced, Tracing, types_of
 
 _TABLE_BYTES = 2**28  # of the rows that one job takes
 _TRIAL_SEED = 0x6A09E667  # no usual seed, or a sample's own noise would choose its method

@@ -16,7 +16,6 @@ from jaxcftp.core.loop import furthest
 from jaxcftp.core.model import kernel_of
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.result import CoalescenceError, Result
-from jaxcftp.core.traces.fresh import Traced, Tracing
 from jaxcftp.driver import devices as hardware
 from jaxcftp.driver.planner import Evidence, Rules, ScheduleEnded, Wave, plan
 from jaxcftp.driver.program import lane_types, size_in_bytes
@@ -24,6 +23,7 @@ from jaxcftp.driver.progress import Progress
 from jaxcftp.driver.schedule import Schedule, doubled
 from jaxcftp.driver.spot_checks import spot_check_for
 from jaxcftp.driver.workers import Outcome, Workers
+from jaxcftp.tracing.fresh import Traced, Tracing
 
 _FEW_STEPS = 64  # failing within these says nothing of the model
 _BLOCK_BYTES, _BLOCK_WAVES = 2**25, 128  # the most samples that are finished together

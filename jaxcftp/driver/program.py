@@ -15,9 +15,9 @@ from jax import Array
 from jaxcftp.core import loop
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.pytree import KEPT, PyTree
-from jaxcftp.core.traces.fresh import types_of
 from jaxcftp.core.xla import compile_for, config
 from jaxcftp.driver.devices import grain
+from jaxcftp.tracing.fresh import types_of
 
 
 class Settings(NamedTuple):

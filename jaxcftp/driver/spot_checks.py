@@ -16,8 +16,8 @@ from jaxcftp.core.keys import fold
 from jaxcftp.core.own import Copies, agree
 from jaxcftp.core.pytree import KEPT, PyTree, bounded_jit
 from jaxcftp.core.rows import Stacked
-from jaxcftp.core.traces.code import digest_of
-from jaxcftp.core.traces.fresh import Tracing, types_of
+from jaxcftp.tracing.code import digest_of
+from jaxcftp.tracing.fresh import Tracing, types_of
 
 # Each lane moves six states with one key: the extremes, a sandwich, and a walker's last two.
 _BOTTOM, _TOP, _LOW, _HIGH, _PREVIOUS, _WALKER = _STATES = range(6)

@@ -47,7 +47,7 @@ class Boxes(NamedTuple):
 def boxes_for(graph: Graph, ghost: bool) -> Boxes | None:
     """None, unless the graph is a grid that is large and has two or three dimensions."""
     shape = tuple(side for side in graph.shape if side > 1)
-    if graph._periodic is None or len(shape) not in (2, 3) or math.prod(shape) < _LEAST_SITES:
+    if graph.periodic is None or len(shape) not in (2, 3) or math.prod(shape) < _LEAST_SITES:
         return None
     boxes = _boxes(shape, ghost)
     fits = min(shape) > 3 and math.prod(boxes.sides) <= _MOST_PADDING * math.prod(shape)
@@ -136,9 +136,7 @@ def edge_order(graph: Graph, boxes: Boxes) -> np.ndarray:
 
     A periodic side that was padded is closed up by `OPEN` edges. Other padding is `CLOSED`.
     """
-    axes = [
-        (s, wraps) for s, wraps in zip(graph.shape, graph._periodic or (), strict=True) if s > 1
-    ]
+    axes = [(s, wraps) for s, wraps in zip(graph.shape, graph.periodic or (), strict=True) if s > 1]
     shape, dims = [side for side, _ in axes], len(axes)
     kinds = len(boxes.ends) // math.prod(boxes.leaf)
     slots, first = np.full((kinds, *boxes.sides), CLOSED, np.int32), 0

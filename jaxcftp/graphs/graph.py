@@ -85,6 +85,16 @@ class Graph:
     def labels(self) -> Sequence[Hashable]:
         return range(self.num_vertices) if self._labels is None else self._labels
 
+    @property
+    def given_labels(self) -> tuple[Hashable, ...] | None:
+        """The labels, or None if the vertices are known only by their numbers."""
+        return self._labels
+
+    @property
+    def periodic(self) -> tuple[bool, ...] | None:
+        """Whether each axis of a grid wraps round, or None if this graph is not a grid."""
+        return self._periodic
+
     def __repr__(self) -> str:
         if self._periodic is not None:
             return f"grid({self._shape}, periodic={self._periodic})"

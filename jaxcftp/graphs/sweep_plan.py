@@ -43,7 +43,7 @@ class Plan(NamedTuple):
 def plan_for(graph: Graph, edges: np.ndarray | None = None) -> Plan:
     """For the graph's edges, or others on its vertices. A second end may be one more, the ghost."""
     packed = (graph.edges if edges is None else edges).astype(np.int32).tobytes()
-    return _plan(packed, graph.num_vertices, None if graph._periodic is None else graph.shape)
+    return _plan(packed, graph.num_vertices, None if graph.periodic is None else graph.shape)
 
 
 @functools.lru_cache(maxsize=4)

@@ -14,8 +14,8 @@ from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.loop import MAX_STEPS, one_sample
 from jaxcftp.core.model import Model, Own, Tuned, kernel_of
 from jaxcftp.core.pytree import is_traced
-from jaxcftp.core.traces.fresh import types_of
-from jaxcftp.core.traces.jumps import moving_jumps
+from jaxcftp.tracing.fresh import types_of
+from jaxcftp.tracing.jumps import moving_jumps
 
 _MOVES_A_JUMP = (
     "a parameter that moves a jump in log_weight, such as a reach, a hard core or the edge of a "

@@ -12,9 +12,9 @@ from scipy import fft
 
 from jaxcftp.core.arguments import as_function, log_value
 from jaxcftp.core.pytree import PyTree, bounded_jit
-from jaxcftp.core.traces.fresh import Traced, Tracing
 from jaxcftp.mcmc.forward import as_rows, type_of_one
 from jaxcftp.mcmc.ranges import watched
+from jaxcftp.tracing.fresh import Traced, Tracing
 
 _LOG_2 = np.log(2)
 _LOG_TINY = np.log(np.finfo(float).tiny)

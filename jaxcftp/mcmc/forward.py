@@ -15,8 +15,8 @@ from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.pytree import PyTree, bounded_jit
 from jaxcftp.core.result import samples_of
-from jaxcftp.core.traces.fresh import Tracing, types_of
 from jaxcftp.driver.program import size_in_bytes
+from jaxcftp.tracing.fresh import Tracing, types_of
 
 # `sample` may use fold_in(fold_in(key, i), t) for every i and t, so no index is free for us.
 _OTHER_KEY = np.uint32(0x9E3779B9)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core.pytree import PyTree
-from jaxcftp.core.traces import plain
-from jaxcftp.core.traces.code import Body, Op
-from jaxcftp.core.traces.fresh import Traced
+from jaxcftp.tracing import plain
+from jaxcftp.tracing.code import Body, Op
+from jaxcftp.tracing.fresh import Traced
 
 _NEVER_ZERO = {"exp", "exp2", "erfc", "logistic", "igammac"}  # at a finite number
 _PRODUCTS = {"mul", "div", "square", "pow", "integer_pow", "reduce_prod", "cumprod"}

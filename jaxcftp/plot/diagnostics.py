@@ -16,9 +16,9 @@ from jaxcftp.checks.fit import tally
 from jaxcftp.core.couplings import Exhaustive, Monotone
 from jaxcftp.core.keys import as_key
 from jaxcftp.core.model import Tuned, kernel_of
-from jaxcftp.core.traces.fresh import Tracing
 from jaxcftp.driver.program import lane_types
 from jaxcftp.plot.canvas import COLOURS, axes, name_ticks
+from jaxcftp.tracing.fresh import Tracing
 
 _MOST_BARS = 40
 

@@ -36,18 +36,18 @@ def vertices(
     ax.scatter(
         at[:, 0], at[:, 1], s=size, c=x, edgecolors="0.3", linewidths=0.4, zorder=2, **_shades(x)
     )
-    if graph._labels is not None and len(x) <= 50:
+    if graph.given_labels is not None and len(x) <= 50:
         text: Any = {"textcoords": "offset points", "ha": "center", "parse_math": False}
         for label, place in zip(graph.labels, at, strict=True):
             ax.annotate(str(label)[:24], place, (0, size**0.5 / 2 + 2), usetex=False, **text)
-    ax.margins(0.05 if graph._labels is None else 0.1)
+    ax.margins(0.05 if graph.given_labels is None else 0.1)
     ax.set(aspect="equal", xticks=[], yticks=[])
     return ax
 
 
 def hard_core(sample: ArrayLike, graph: Any, *, ax: Axes | None = None) -> Axes:
     """One of `HardCore(graph)`. On a grid, particles take the colour of their sublattice."""
-    if as_graph(graph)._periodic is None:
+    if as_graph(graph).periodic is None:
         return vertices(sample, graph, ax=ax)
     ax, x = axes(ax), np.atleast_2d(sample).astype(int)
     kind = (x * (1 + np.indices(x.shape).sum(0) % 2))[(0,) * (x.ndim - 2)]

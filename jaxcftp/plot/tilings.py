@@ -6,7 +6,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba_array
 from numpy.typing import ArrayLike
 
-from jaxcftp.models.heights.dominoes import Dominoes
+from jaxcftp.models.tilings.dominoes import Dominoes
 from jaxcftp.plot.canvas import COLOURS, axes
 
 _SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])

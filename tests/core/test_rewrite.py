@@ -11,7 +11,7 @@ from jax import random
 
 import jaxcftp
 from jaxcftp.core.model import kernel_of
-from jaxcftp.core.traces import rewrite
+from jaxcftp.tracing import rewrite
 from tests.core.programs import MOVES, program
 from tests.truth import plain_cftp, urn
 

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 import jaxcftp
 from jaxcftp import mcmc
 from jaxcftp.core.model import kernel_of
-from jaxcftp.core.traces import fresh
 from jaxcftp.driver import devices
+from jaxcftp.tracing import fresh
 from tests.driver.test_driver import biased
 from tests.truth import ALPHA, p_value
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxcftp
 from jaxcftp import checks
-from jaxcftp.models.heights.surface import STEPS, _rises, _sizes
+from jaxcftp.models.tilings.surface import STEPS, _rises, _sizes
 from tests.models.test_noise import law, plain_levels
 from tests.truth import ALPHA, p_value, words
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from jaxcftp.models.noise import Levels, _group, levels
+from jaxcftp.models.common.noise import Levels, _group, levels
 from tests.truth import ALPHA, p_value, words
 
 ODDS = 0.7 * np.arange(-4.0, 5, 2) + 0.1

@@ -68,7 +68,7 @@ def test_lattice(shape, periodic, values, beta, uniform):
     model = jaxcftp.Ising(graph, beta, field, values=values, clamp=clamp, method="heat_bath")
     assert isinstance(model._kernel, Lattice)
     at, place = np.indices(shape).reshape(len(shape), -1), model._kernel.layout.place.ravel()
-    seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph._periodic)]  # noqa: B905
+    seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph.periodic)]  # noqa: B905
     order = np.lexsort([sum(seams) % 2, at.sum(0) % 2])
     plain, matrix, (tuned, met) = extremes(model), dense(model), sweeps(model)
     for t, key in enumerate(KEYS):

@@ -7,7 +7,7 @@ from matplotlib.path import Path
 
 import jaxcftp
 from jaxcftp import checks
-from jaxcftp.models.heights.dominoes import two_periodic
+from jaxcftp.models.tilings.dominoes import two_periodic
 from tests.models.test_heights import L_SHAPE, tilings
 from tests.truth import ALPHA, p_value
 

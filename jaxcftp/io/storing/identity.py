@@ -15,12 +15,12 @@ from scipy import sparse
 import jaxcftp
 from jaxcftp.core.couplings import Monotone
 from jaxcftp.core.model import Model, Tuned
-from jaxcftp.core.traces.code import digest_of
-from jaxcftp.core.traces.fresh import Traced
+from jaxcftp.custom.independence import IndependenceSampler
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.models.independence import IndependenceSampler
-from jaxcftp.models.parameters import collapsed
-from jaxcftp.models.spin_model import SpinModel
+from jaxcftp.models.common.parameters import collapsed
+from jaxcftp.models.spins.model import SpinModel
+from jaxcftp.tracing.code import digest_of
+from jaxcftp.tracing.fresh import Traced
 
 _NUMBERS = jax.Array | np.ndarray | np.generic | int | float
 
@@ -78,7 +78,7 @@ def _describe(value: Any) -> Any:
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Graph):
-        parts = value.edges, value.weights, [str(x) for x in value._labels or ()]
+        parts = value.edges, value.weights, [str(x) for x in value.given_labels or ()]
         return f"{value!r} {_digest(str([_describe(x) for x in parts]).encode())}"
     if sparse.issparse(value):
         value = value.sorted_indices()

@@ -77,7 +77,7 @@ def sample_to(
     empty, typed = job.empty(0), as_key(key)
     results.layout_of(empty.samples)  # fails now, if these cannot be saved
     labels = getattr(model, "labels", None) or getattr(
-        getattr(model, "graph", None), "_labels", None
+        getattr(model, "graph", None), "given_labels", None
     )
     wanted = {
         "n": n,

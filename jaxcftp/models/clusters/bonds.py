@@ -26,7 +26,7 @@ from jaxcftp.models.clusters.box_sweep import BoxSweep
 from jaxcftp.models.clusters.labels import cluster_labels
 from jaxcftp.models.clusters.order import Order, order_of
 from jaxcftp.models.clusters.sweep import BITS, Pair, Sweep
-from jaxcftp.models.parameters import namespace, threshold
+from jaxcftp.models.common.parameters import namespace, threshold
 
 VERDICT = np.dtype(f"uint{2 * LEAF}").type
 _DISPATCH_LANES = 48  # whose share of a listed sweep takes as long as dispatching its kernels

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 from jaxcftp.core.model import Tuned
 from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
 from jaxcftp.graphs.convert import as_graph
-from jaxcftp.models import parameters
 from jaxcftp.models.clusters.bonds import ADVICE, bonds
 from jaxcftp.models.clusters.labels import cluster_labels
-from jaxcftp.models.observables import flat_numbers, log_powers
+from jaxcftp.models.common import parameters
+from jaxcftp.models.common.observables import flat_numbers, log_powers
 
 
 @pytree

@@ -21,10 +21,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.traces.fresh import Traced
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.models.points import cells
 from jaxcftp.models.points.cells import Pattern, at
+from jaxcftp.tracing.fresh import Traced
 
 SURELY, MAYBE, STATUS = np.uint32(1), np.uint32(2), np.uint32(3)
 INVALID, INTERACTION, INTENSITY, PROPOSALS, CAPACITY = map(np.uint8, range(1, 6))  # faults

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.xla import rows, settle, settle_words
-from jaxcftp.models.parameters import namespace
+from jaxcftp.models.common.parameters import namespace
 
 CELLS_FOR_A_POINT = 4  # at most
 _RADIX = 8  # rows that `running_sums` adds in one loop

@@ -20,11 +20,11 @@ from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.keys import share_of
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.rows import Stacked
-from jaxcftp.core.traces.fresh import Traced
 from jaxcftp.core.xla import settle
 from jaxcftp.models.points import births, cells
 from jaxcftp.models.points.births import MAYBE, STATUS, SURELY, Births, Bounds, Rules
 from jaxcftp.models.points.cells import Pattern
+from jaxcftp.tracing.fresh import Traced
 
 MOST_PLACES = 2**24
 _SIGMAS, _SPARE = 8, 24  # places beyond the mean, so that a step overflows once in 10¹⁵ or less

@@ -18,11 +18,11 @@ from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.model import OneLane, Own
 from jaxcftp.core.pytree import STATIC, assign, bounded_jit, is_traced, pytree
 from jaxcftp.core.result import samples_of
-from jaxcftp.core.traces.fresh import Traced, Tracing
-from jaxcftp.models import parameters
-from jaxcftp.models.observables import log_powers
+from jaxcftp.models.common import parameters
+from jaxcftp.models.common.observables import log_powers
 from jaxcftp.models.points import cells, pairs
 from jaxcftp.models.points.kernel import MOST_PLACES, Points, places_for
+from jaxcftp.tracing.fresh import Traced, Tracing
 
 _PROBES = 4096  # distances or points at which a function is tried before any sampling
 _LEAST_PLACES = 64

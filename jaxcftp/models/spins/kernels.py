@@ -8,7 +8,7 @@ import numpy as np
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.models import parameters
+from jaxcftp.models.common import parameters
 from jaxcftp.models.spins import weighted
 from jaxcftp.models.spins.lattice import lattice
 from jaxcftp.models.spins.odds import odds

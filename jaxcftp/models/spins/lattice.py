@@ -20,8 +20,8 @@ from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.graphs.stencil import stencil
-from jaxcftp.models.noise import MOST_LEVEL, Levels, levels
-from jaxcftp.models.parameters import logistic, namespace
+from jaxcftp.models.common.noise import MOST_LEVEL, Levels, levels
+from jaxcftp.models.common.parameters import logistic, namespace
 
 u8 = np.uint8
 _LEAST_SITES = 48  # below this, vector code along the sites is mostly idle
@@ -114,9 +114,7 @@ def lattice(
     """The kernel for π ∝ exp(weight Σ x x + Σ field x), or None if this path does not fit."""
     if not fits(graph, weight):
         return None
-    axes = [
-        (s, wraps) for s, wraps in zip(graph.shape, graph._periodic or (), strict=True) if s > 1
-    ]
+    axes = [(s, wraps) for s, wraps in zip(graph.shape, graph.periodic or (), strict=True) if s > 1]
     shape, periodic = zip(*axes, strict=True)
     layout, xp = _layout(shape, periodic, graph.shape), namespace(weight, field, clamp)
     (low, high), degree, sites = values, 2 * len(shape), 2 * len(layout.start[0])
@@ -148,7 +146,7 @@ def lattice(
 
 
 def fits(graph: Graph, weight: Any) -> bool:
-    if graph._periodic is None or graph.num_vertices < _LEAST_SITES or weight.ndim:
+    if graph.periodic is None or graph.num_vertices < _LEAST_SITES or weight.ndim:
         return False
     return 2 * sum(side > 1 for side in graph.shape) < MOST_LEVEL
 

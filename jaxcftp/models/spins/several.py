@@ -26,9 +26,9 @@ from jaxcftp.core.kernel import Kernel, per_lane
 from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.xla import rows, settle, settle_words
-from jaxcftp.models.parameters import namespace
+from jaxcftp.models.common.parameters import namespace
 from jaxcftp.models.spins import weighted
-from jaxcftp.models.terms import Terms
+from jaxcftp.models.spins.terms import Terms
 
 MOST_COLOURS, MOST_VALUES = 32, 16  # a bit for each in a word; a nibble for each end of a range
 _NIBBLE = np.uint8(15)

@@ -20,7 +20,7 @@ from jaxcftp.core.pytree import pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
 from jaxcftp.graphs.graph import Graph, edges_among
-from jaxcftp.models.parameters import namespace
+from jaxcftp.models.common.parameters import namespace
 from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, nearer_tail, pull
 
 _UNROLLED = 16  # neighbours read in one pass

@@ -1,0 +1,196 @@
+"""Whether spin flips, bonds or elimination will be quickest, from the model alone.
+
+A chain costs its sweeps times the price of a sweep. The spins' sweeps come from a scaling law on a
+large uniform grid, and otherwise from a trial on the host. Prices are nanoseconds on a CPU; only
+their ratios matter, and an error in them costs time, never exactness.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcftp.graphs.boxes import boxes_for
+from jaxcftp.graphs.graph import Graph, grid
+from jaxcftp.graphs.sweep_plan import plan_for
+from jaxcftp.models.clusters.bonds import chances, likely_sweeps
+from jaxcftp.models.spins import elimination, trial
+from jaxcftp.models.spins.ferromagnet import Ferromagnet
+from jaxcftp.models.spins.lattice import fits
+from jaxcftp.models.spins.terms import Terms
+
+_LATTICE_SITE, _WEIGHTED_SITE, _WEIGHTED_EDGE = 0.7, 2.0, 0.9  # a spin sweep, for each
+_BOND_ROW, _BOND_DISPATCH = 0.08, 1100  # a listed bond sweep: for each row, and each edge of a tile
+_BOX_EDGE = 110  # a bond sweep of boxes side by side, on a plane
+_BOX_SIDE = 16  # from which, in three dimensions, that grows with the side
+_TABLE_ENTRY, _TABLE_SPIN, _DRAWN_SPIN = 15, 60_000, 6  # elimination: its tables, and a sample
+_BATCH = 1000  # samples, over which tables are paid for
+_ROW_TABLE_ENTRY, _ROW_BOND_EDGE = 10, 30  # on the device, with a model for each row
+_SMALL = 20_000  # vertices; on more, an order of elimination is sought only if nothing else will do
+_LEAST_ROWS = 50  # for each edge, of any list
+_BATCH_EDGES, _MOST_LANES = 2**21, 128  # people draw few samples of a huge model
+_DOBRUSHIN = 0.9  # an influence on every vertex below which spins mix in a few sweeps
+_LEAST_SIDE = 6  # for a grid to behave as one of its dimension
+_AT_CRITICAL = 1e-12  # a distance from it that stands for none
+_FIRST_SWEEPS, _MOST_SWEEPS = 12, 5000  # of a trial: before elimination is priced, and in all
+_ROW_SPINS = 1024  # on more, tables for each row take too long to compile
+_SHRINK = 8  # a stand-in loses two of this many parts of its longest side at a time
+_EARLY_SWEEPS, _EARLY_SITES, _EARLY_GAP = 32, 2**14, 0.1  # see `_sweeps_needed`
+
+
+class _Critical(NamedTuple):
+    """At a weaker coupling K, a gap closes by e in `time × (1 - K / coupling)^-power` sweeps."""
+
+    coupling: float
+    time: float
+    power: float
+
+
+_CRITICAL = {
+    2: _Critical(0.440687, 0.45, 1.9),
+    3: _Critical(0.221655, 0.6, 1.3),
+    4: _Critical(0.149695, 0.6, 1.1),
+}
+
+
+def stand_in(graph: Graph) -> Graph:
+    """A small piece of a large grid, which mixes much as the whole does unless it is critical."""
+    shape = list(graph.shape)
+    while graph.periodic is not None and math.prod(shape) > trial.SITES and max(shape) > 5:
+        longest = shape.index(max(shape))
+        shape[longest] -= 2 * max(1, shape[longest] // _SHRINK)  # an even side stays bipartite
+    return graph if graph.periodic is None else grid(shape, graph.periodic)
+
+
+def spin_price(whole: Graph, on_lattice: bool) -> float:
+    """Of one sweep."""
+    if on_lattice:
+        return _LATTICE_SITE * whole.num_vertices
+    return _WEIGHTED_SITE * whole.num_vertices + _WEIGHTED_EDGE * len(whole.edges)
+
+
+def elimination_price(terms: Terms) -> float:
+    tables = _TABLE_ENTRY * elimination.entries(terms) + _TABLE_SPIN * terms.graph.num_vertices
+    return tables / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
+
+
+def for_frustrated(
+    gaps: Iterator[np.ndarray],
+    whole: Graph,
+    on_lattice: bool,
+    rival: Callable[[], float],
+    slower: float = 1,
+) -> str:
+    """`rival` is the price of elimination, and a sweep is so many times `slower` than Ising's."""
+    tried = _FIRST_SWEEPS if whole.num_vertices <= _SMALL else trial.affordable(len(whole.edges))
+    if elimination.is_too_wide_a_grid(whole) and rival() == math.inf:
+        return "heat_bath"
+    if trial.meet_within(gaps, tried) or rival() == math.inf:
+        return "heat_bath"
+    left = min(rival() / (slower * spin_price(whole, on_lattice)), _MOST_SWEEPS) - tried
+    return "heat_bath" if trial.meet_within(gaps, max(left, 0)) else "elimination"
+
+
+def for_ferromagnet(
+    magnet: Ferromagnet, whole: Graph, on_lattice: bool, rival: Callable[[], float]
+) -> str:
+    """`magnet` is the model on `whole`, or on its `stand_in`. `rival` is as above."""
+    sites = magnet.graph.num_vertices
+    influence = np.bincount(magnet.edges.ravel(), np.tanh(magnet.coupling).repeat(2))[:sites]
+    if influence.max(initial=0) < _DOBRUSHIN:
+        return "heat_bath"
+    eliminating = rival() if whole.num_vertices <= _SMALL else math.inf
+    bonds = functools.cache(functools.partial(_bond_price, magnet, whole))
+
+    def affordable(planned: bool) -> float:  # planning is slow, and a hot model needs none
+        return min(bonds(planned), eliminating) / spin_price(whole, on_lattice)
+
+    if _spins_take_fewer(magnet, whole, affordable):
+        return "heat_bath"
+    return "elimination" if eliminating < bonds(True) else "random_cluster"
+
+
+def _spins_take_fewer(magnet: Ferromagnet, whole: Graph, sweeps: Callable[[bool], float]) -> bool:
+    # A gap closes exponentially, so the sweeps grow as the logarithm of the sites.
+    growth = math.log(whole.num_vertices + 1) / math.log(magnet.graph.num_vertices + 1)
+    trusted = math.inf
+    if shrunk := [a for a, b in zip(magnet.graph.shape, whole.shape, strict=True) if a < b]:
+        has_field = (magnet.edges == magnet.graph.num_vertices).any()
+        if not has_field and (needed := _lattice_sweeps(whole, magnet.coupling.max())) is not None:
+            return needed < sweeps(True)
+        trusted = min(shrunk) ** 2  # sweeps, in which a disagreement could cross the stand-in
+    for needed in _sweeps_needed(magnet):
+        if needed > trusted or all(needed * growth > sweeps(x) for x in (False, True)):
+            return False
+    return True
+
+
+class RowPrices(NamedTuple):
+    sweep: float
+    bonds: float
+    elimination: float
+
+
+def row_prices(terms: Terms) -> RowPrices:
+    """For `sample_each`, whose rows have few samples each, from what they all share."""
+    graph = terms.graph
+    return RowPrices(
+        spin_price(graph, fits(graph, terms.weights)),
+        _ROW_BOND_EDGE * max(len(graph.edges), 1) * likely_sweeps(graph, np.zeros(0), 2),
+        _ROW_TABLE_ENTRY
+        * (elimination.entries(terms) if graph.num_vertices <= _ROW_SPINS else math.inf),
+    )
+
+
+def is_hot(graph: Graph, couplings: np.ndarray, sweeps: int, uniform: bool) -> np.ndarray:
+    """For each of these greatest couplings, whether spins surely meet within so many sweeps."""
+    hot = np.bincount(graph.edges.ravel()).max(initial=0) * np.tanh(couplings) < _DOBRUSHIN
+    needed = _lattice_sweeps(graph, couplings) if uniform else None
+    return hot if needed is None else hot | (needed < sweeps)
+
+
+def _bond_price(magnet: Ferromagnet, whole: Graph, planned: bool) -> float:
+    """Of one sample. Unless it is `planned`, this is only a lower bound."""
+    growth, dims = whole.num_vertices / magnet.graph.num_vertices, len(_sides(whole))
+    edges, rows = growth * len(magnet.edges), float(_LEAST_ROWS)
+    if planned:  # a cut through a grid grows as its face
+        work = plan_for(magnet.graph, magnet.edges).work
+        rows = work / len(magnet.edges) * growth ** max(0, 1 - 2 / max(dims, 1))
+    each = _BOND_ROW * rows + _BOND_DISPATCH / np.clip(_BATCH_EDGES / edges, 1, _MOST_LANES)
+    if boxes_for(whole, ghost=False) is not None:
+        each = min(each, _BOX_EDGE * max(1, min(_sides(whole)) / _BOX_SIDE) ** (dims - 2))
+    return each * edges * likely_sweeps(whole, chances(2 * magnet.coupling)[0], 2)
+
+
+def _sides(graph: Graph) -> list[int]:
+    return [side for side in graph.shape if side > 1]
+
+
+def _lattice_sweeps(graph: Graph, coupling: Any) -> Any:
+    """On a uniform grid with no field, where that is known; otherwise None."""
+    sides = _sides(graph)
+    if graph.periodic is None or len(sides) not in _CRITICAL or min(sides) < _LEAST_SIDE:
+        return None
+    critical = _CRITICAL[len(sides)]
+    distance = np.maximum(1 - coupling / critical.coupling, _AT_CRITICAL)
+    return critical.time * distance**-critical.power * math.log(graph.num_vertices)
+
+
+def _sweeps_needed(magnet: Ferromagnet) -> Iterator[float]:
+    """After each sweep until the sandwich closes, an estimate from below of how many it takes.
+
+    A large graph whose gap is still wide is not followed to the end: the gap closes ever more
+    slowly, so its present rate is too hopeful.
+    """
+    count, earlier = magnet.graph.num_vertices, None
+    for t, apart in enumerate(trial.gaps(count, magnet.edges, magnet.coupling), 1):
+        if np.mean(apart == 0) >= trial.MOST_MET:
+            return
+        yield t
+        if t & (t - 1) == 0:
+            gap = apart.sum()
+            rate, earlier = math.log((earlier or count * len(apart)) / gap) / (t / 2), gap
+            if t >= _EARLY_SWEEPS and count > _EARLY_SITES and gap > _EARLY_GAP * count:
+                yield math.log(gap) / rate if rate > 0 else math.inf

@@ -1,0 +1,231 @@
+"""Domino tilings. A height counts the flips, at one corner, that lead there from a first tiling."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+from scipy import ndimage, sparse
+from scipy.sparse import csgraph
+
+from jaxcftp.core.arguments import whole
+from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree, read_only
+from jaxcftp.graphs.graph import grid
+from jaxcftp.models.common import parameters
+from jaxcftp.models.common.observables import log_powers, shaped
+from jaxcftp.models.tilings.surface import MOST_SIDE, TINY, HeightModel, Surface
+
+_MOST_LOG = 80  # of the odds of a flip, which then fit a float32
+
+
+@pytree
+class Dominoes(HeightModel):
+    """π ∝ the product of its dominoes' weights, on the tilings of a region with no holes.
+
+    A sample is int8 in the shape of `region`. It gives the direction of each cell's partner:
+    `UP`, `RIGHT`, `DOWN` or `LEFT`, which are 1 to 4, and 0 outside the region. Row 0 is the top.
+
+    Args:
+        region: A 2-D bool mask of the cells to cover, such as `aztec_diamond(order)`.
+        weights: (across[rows, columns - 1], down[rows - 1, columns]), positive inside the region:
+            the weight of a domino on each cell and the next. By default all are 1. May be traced.
+
+    Example:
+        >>> import jaxcftp
+        >>> jaxcftp.sample(jaxcftp.Dominoes([[True, True, False]]), 0, 1).samples.tolist()
+        [[[2, 4, 0]]]
+
+    Thurston (1990), American Mathematical Monthly 97, 757–773.
+    """
+
+    region: Any = dataclasses.field(metadata=STATIC)
+    weights: Any = None
+    UP: ClassVar[int] = 1
+    RIGHT: ClassVar[int] = 2
+    DOWN: ClassVar[int] = 3
+    LEFT: ClassVar[int] = 4
+
+    def heights(self, sample: ArrayLike) -> Any:
+        """Thurston's, at each corner of a cell, of a tiling or a batch. It is 0 outside the region.
+
+        It changes by 1 along a domino's side and by 3 across a domino, so a flip moves it by 4.
+        """
+        xp, partner = shaped(sample, self.region.shape)
+        first, heights = _first_heights(self.region.tobytes(), self.region.shape)
+        padding = [(0, 0)] * (partner.ndim - 2) + [(0, 1), (1, 0)]
+        sign, crossed = (np.broadcast_to(x, partner.shape) for x in (_signs(first.shape), first))
+        flips = xp.pad(sign * (crossed - (partner == self.UP)), padding).cumsum(-1)
+        return (4 * flips + np.broadcast_to(heights, flips.shape)).astype(np.int32)
+
+    def log_weight(self, sample: ArrayLike) -> Any:
+        """The sum of the dominoes' log weights, of a tiling or a batch; -inf if it is no tiling."""
+        xp, x = shaped(sample, self.region.shape, self.weights)
+        across = (x[..., :-1] == self.RIGHT) & (x[..., 1:] == self.LEFT)
+        down = (x[..., :-1, :] == self.DOWN) & (x[..., 1:, :] == self.UP)
+        laid = [y.reshape(*x.shape[:-2], y.shape[-2] * y.shape[-1]) for y in (across, down)]
+        whole = ((x > 0) == np.broadcast_to(self.region, x.shape)).all((-2, -1))
+        whole &= 2 * sum(y.sum(-1) for y in laid) == self.region.sum()
+        pairs = zip(laid, self.weights or (1.0, 1.0), strict=True)
+        return xp.where(whole, sum(log_powers(xp, y, xp.ravel(w)) for y, w in pairs), -np.inf)[()]
+
+    def _prepare(self) -> None:
+        region = read_only(_checked(self.region))
+        surface, weights = _surface(region.tobytes(), region.shape), _weights(self.weights, region)
+        assign(self, region=region, weights=weights)
+        self._build(surface, 1 if weights is None else _flip_odds(surface, *weights))
+
+
+@functools.lru_cache(maxsize=4)
+def _surface(packed: bytes, shape: tuple[int, int]) -> Surface:
+    region = np.frombuffer(packed, bool).reshape(shape)
+    crossed, framed = _first_tiling(region), np.pad(region, 1)
+    # A step between corners changes the height one way on black squares, the other on white.
+    black = _signs(crossed[0].shape) > 0
+    least = (
+        np.where(black, -crossed[0], crossed[0] - 1),
+        np.where(black, crossed[1] - 1, -crossed[1]),
+    )
+    inner = framed[1:, 1:] & framed[1:, :-1] & framed[:-1, 1:] & framed[:-1, :-1]
+    bottom = -_distance(inner, [-x for x in least], [x + 1 for x in least])
+    top = _distance(inner, [x + 1 for x in least], [-x for x in least])
+    decode = Partial(_directions, *(x.astype(np.int8) for x in crossed))
+    return Surface(bottom, top, least, 1, decode)
+
+
+def _signs(shape: tuple[int, ...]) -> np.ndarray:
+    return 1 - 2 * (np.indices(shape).sum(0) % 2)
+
+
+@functools.lru_cache(maxsize=4)
+def _first_heights(packed: bytes, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Of the first tiling: whether each cell's partner is above it, and the corners' heights."""
+    crossed = _surface(packed, shape).decode.args
+    framed = np.pad(np.frombuffer(packed, bool).reshape(shape), 1)
+    sides = np.append(framed[1:-1, 1:] | framed[1:-1, :-1], framed[1:, 1:-1] | framed[:-1, 1:-1])
+    corners, sign = grid(crossed[0].shape), _signs(crossed[0].shape)
+    rises = np.append((sign * (4 * crossed[0] - 1))[:-1], (sign * (1 - 4 * crossed[1]))[:, :-1])
+    steps = sparse.csr_array((rises[sides], corners.edges[sides].T), shape=(sign.size,) * 2)
+    steps, heights = sparse.csr_array(steps - steps.T), np.zeros(sign.size, int)
+    pieces = csgraph.connected_components(steps)[1]
+    for piece in np.flatnonzero(np.bincount(pieces) > 1):
+        order, before = csgraph.breadth_first_order(abs(steps), np.argmax(pieces == piece))
+        later = order[1:]
+        for corner, rise in zip(later.tolist(), steps[before[later], later], strict=True):
+            heights[corner] = heights[before[corner]] + rise
+    return crossed[1][:-1, :-1], heights.reshape(sign.shape)
+
+
+def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
+    if given is None:
+        return None
+    inside = region[:, :-1] & region[:, 1:], region[:-1] & region[1:]
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise TypeError("weights must be two arrays, (across, down)")
+    found = []
+    for name, each, used in zip(("across", "down"), given, inside, strict=True):
+        array = parameters.real(f"the weights {name}", each, allow_nan=True, allow_inf=True)
+        if array.shape not in ((), used.shape):
+            raise ValueError(f"the weights {name} have shape {array.shape}, not {used.shape}")
+        found.append(array := parameters.namespace(array).where(used, array, 1))
+        if not is_traced(array) and len(bad := np.argwhere(~((array > 0) & (array < np.inf)))):
+            raise ValueError(
+                f"the weight {name} at {bad[0].tolist()} is {array[tuple(bad[0])]:g}, but it must "
+                "be positive and finite, or flips could not reach every tiling"
+            )
+    return found[0], found[1]
+
+
+def _flip_odds(surface: Surface, across: Any, down: Any) -> Any:
+    """At a black corner a rise turns two dominoes across into two down; at a white, back."""
+    xp = parameters.namespace(across, down)
+    logs = xp.log(down[:, :-1]) + xp.log(down[:, 1:]) - xp.log(across[:-1]) - xp.log(across[1:])
+    logs = xp.where(xp.isfinite(logs), xp.clip(logs, -_MOST_LOG, _MOST_LOG), np.nan)
+    return xp.exp(xp.pad(logs, 1) * _signs(surface.top.shape))
+
+
+def aztec_diamond(order: int) -> np.ndarray:
+    """The Aztec diamond, as a bool[2 order, 2 order] region for `Dominoes`."""
+    order = whole("order", order, 1, MOST_SIDE // 2)
+    away = abs(np.arange(2 * order) - order + 0.5)
+    return away[:, None] + away <= order
+
+
+def two_periodic(region: np.ndarray, weight: float) -> tuple[np.ndarray, np.ndarray]:
+    """`weight` on the four dominoes inside each of a lattice of 2 × 2 blocks, and 1 elsewhere.
+
+    On an Aztec diamond these are the weights of Chhita and Johansson (2016).
+    """
+    row, column = np.indices(region.shape) - np.array([0, len(region) // 2 + 1])[:, None, None]
+    across, down = (np.where(x % 2 == 0, weight, 1.0) for x in (column, row))
+    return across[:, :-1], down[:-1]
+
+
+def _checked(given: Any) -> np.ndarray:
+    region = np.array(given)
+    if region.ndim != 2 or region.dtype.kind not in "biuf" or not np.isin(region, (0, 1)).all():
+        raise ValueError("region must be a 2-D array of bools, true on the cells to cover")
+    if not region.any() or max(region.shape) > MOST_SIDE:
+        raise ValueError(f"region must have some cells, and sides of at most {MOST_SIDE}")
+    region = region.astype(bool)
+    if len(hole := np.argwhere(ndimage.binary_fill_holes(region, np.ones((3, 3))) & ~region)):
+        raise ValueError(
+            f"region has a hole at row {hole[0, 0]}, column {hole[0, 1]}, and flips cannot reach "
+            "all the tilings round a hole; fill it in, or cut a way to it"
+        )
+    return region
+
+
+def _first_tiling(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each corner, whether a domino crosses the side below it, and the side to its right."""
+    is_black = (np.indices(region.shape).sum(0) % 2 == 0).ravel()
+    black, white = (np.flatnonzero(region.ravel() & x) for x in (is_black, ~is_black))
+    if len(black) != len(white):
+        raise ValueError(
+            f"region cannot be tiled: coloured as a chessboard it has {len(black)} black cells "
+            f"and {len(white)} white, and a domino covers one of each"
+        )
+    edges = grid(region.shape).edges
+    touch = sparse.csr_array((np.ones(len(edges)), edges.T), shape=(region.size,) * 2)
+    match = csgraph.maximum_bipartite_matching((touch + touch.T)[black][:, white], "column")
+    if (match < 0).any():
+        row, column = np.unravel_index(black[np.argmin(match)], region.shape)
+        raise ValueError(
+            f"region cannot be tiled: at most {np.sum(match >= 0)} of {len(black)} dominoes fit, "
+            f"as too many cells of one colour crowd round row {row}, column {column}"
+        )
+    first, second = np.sort([black, white[match]], axis=0)
+    row, column = np.divmod(second, region.shape[1])
+    crossed = np.zeros((2, *np.add(region.shape, 1)), int)
+    crossed[(first // region.shape[1] != row).astype(int), row, column] = 1
+    return crossed[0], crossed[1]
+
+
+def _distance(inner: np.ndarray, forwards: list[np.ndarray], back: list[np.ndarray]) -> np.ndarray:
+    """From the corners that are not `inner`, given the length of each step along each axis."""
+    a, b = grid(inner.shape).edges.T
+    lengths = [x for down, right in (forwards, back) for x in (down[:-1], right[:, :-1])]
+    entries = np.concatenate(lengths, axis=None) + TINY, (np.append(a, b), np.append(b, a))
+    steps = sparse.csr_array(entries, shape=(inner.size,) * 2)
+    found = csgraph.dijkstra(steps, indices=np.flatnonzero(~inner), min_only=True)
+    return found.round().astype(int).reshape(inner.shape)
+
+
+def _directions(below: Array, beside: Array, heights: Array) -> Array:
+    shape = heights.shape[-2:]
+    sign = 1 - 2 * (jnp.indices(shape, np.int8).sum(0, dtype=np.int8) & 1)
+
+    def crossed(first: Array, sign: Array, axis: int) -> Array:
+        rise = jnp.roll(heights, -1, axis) - heights
+        return jnp.broadcast_to(first, rise.shape) + jnp.broadcast_to(sign, rise.shape) * rise
+
+    flat, upright = crossed(below, sign, -2), crossed(beside, -sign, -1)
+    return (
+        Dominoes.UP * upright[..., :-1, :-1]
+        + Dominoes.RIGHT * flat[..., :-1, 1:]
+        + Dominoes.DOWN * upright[..., 1:, :-1]
+        + Dominoes.LEFT * flat[..., :-1, :-1]
+    ).astype(np.int8)

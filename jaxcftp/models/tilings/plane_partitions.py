@@ -1,0 +1,72 @@
+"""Boxed plane partitions, which are the lozenge tilings of a hexagon."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxcftp.core.arguments import whole
+from jaxcftp.core.pytree import STATIC, assign, pytree
+from jaxcftp.models.common.observables import flat_numbers, log_powers, shaped
+from jaxcftp.models.tilings.surface import MOST_SIDE, HeightModel, Surface, cube_weight
+
+
+@pytree
+class PlanePartitions(HeightModel):
+    """π ∝ q^volume on stacks of cubes in the corner of an a × b × c box.
+
+    A sample is int32[a, b]: heights from 0 to c, weakly decreasing along both axes. `q` may be
+    traced.
+
+    Example:
+        >>> import jaxcftp
+        >>> jaxcftp.sample(jaxcftp.PlanePartitions(2, 3, 4), 0, 10).samples.shape
+        (10, 2, 3)
+
+    Cohn, Larsen and Propp (1998), New York Journal of Mathematics 4, 137–165.
+    """
+
+    a: int = dataclasses.field(metadata=STATIC)
+    b: int = dataclasses.field(metadata=STATIC)
+    c: int = dataclasses.field(metadata=STATIC)
+    q: Any = 1
+
+    def heights(self, sample: ArrayLike) -> Any:
+        """The cubes in each column, which is the sample itself."""
+        return shaped(sample, (self.a, self.b))[1]
+
+    def log_weight(self, x: ArrayLike) -> Any:
+        """The volume times log q, of one stack or of a batch; -inf if it is no stack in the box."""
+        xp, flat = flat_numbers(x, (self.a, self.b), self.q)
+        x = flat.reshape(*flat.shape[:-1], self.a, self.b)
+        falls = [(xp.diff(x, axis=axis) <= 0).all((-2, -1)) for axis in (-2, -1)]
+        fits = falls[0] & falls[1] & (flat[..., 0] <= self.c) & (flat[..., -1] >= 0)
+        return xp.where(fits, log_powers(xp, flat.sum(-1, keepdims=True), self.q), -np.inf)[()]
+
+    def _exact_log_partition(self) -> float:
+        """By MacMahon's product, Π (1 - q^(i + j + c - 1)) / (1 - q^(i + j - 1))."""
+        hooks = np.add.outer(np.arange(self.a), np.arange(self.b)) + 1
+        if self.q in (0, 1):
+            return float(self.q * np.log1p(self.c / hooks).sum())
+        slope = abs(np.log(self.q))  # for q above 1, count the cubes that are missing
+        ratios = np.expm1(-slope * (hooks + self.c)) / np.expm1(-slope * hooks)
+        return float(np.log(ratios).sum() + (self.q > 1) * slope * self.a * self.b * self.c)
+
+    def _bases(self) -> list[Any]:
+        return [self.q]
+
+    def _prepare(self) -> None:
+        a, b, c = (whole(name, getattr(self, name), 1, MOST_SIDE) for name in "abc")
+        q = cube_weight(self.q)
+        bottom = np.pad(np.zeros((a + 1, b + 1), int), ((1, 0), (1, 0)), constant_values=c)
+        top = bottom.copy()
+        top[:-1, :-1] = c
+        assign(self, a=a, b=b, c=c, q=q)
+        self._build(Surface(bottom, top, (-c, -c), c, Partial(_inside)), q)
+
+
+def _inside(heights: Array) -> Array:
+    return heights[..., 1:-1, 1:-1].astype(np.int32)

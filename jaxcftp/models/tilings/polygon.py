@@ -1,0 +1,110 @@
+"""A polygon on the triangular lattice, and the lowest and highest of its lozenge tilings.
+
+Vertex (a, b) is a steps in direction 0 and b in direction 1. A height h counts cubes: along an edge
+it changes by `LEAST` or by one more, and 3h + a - b is Thurston's height function.
+
+Thurston (1990), American Mathematical Monthly 97, 757–773.
+"""
+
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxcftp.models.tilings.surface import MOST_SIDE, STEPS, TINY
+
+DIRECTIONS = np.array([(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)])
+_RISES = np.array([0, 0, 1, 0, 0, -1])  # of h, along a side in each direction
+LEAST = -1, 0, -1  # along each of `STEPS`
+MARGIN = 2  # vertices round the polygon, in its arrays
+
+
+class Polygon(NamedTuple):
+    bottom: np.ndarray  # 0 outside, as `top` is
+    top: np.ndarray
+    vertices: np.ndarray  # whether each is in the polygon or on its boundary
+    triangles: np.ndarray  # whether (a, b), (a + 1, b), (a, b + 1) is inside
+    around: np.ndarray | None  # heights that go on outside it, unless it overhangs itself
+
+
+def checked(boundary: Any) -> tuple[tuple[int, int], ...]:
+    try:
+        sides = tuple((operator.index(k), operator.index(length)) for k, length in boundary)
+    except (TypeError, ValueError):
+        raise TypeError(
+            "boundary must be (direction, length) pairs of ints, like [(0, 2), …]"
+        ) from None
+    if bad := [x for x in sides if not (0 <= x[0] < 6 and 0 < x[1] <= MOST_SIDE)]:
+        raise ValueError(
+            f"boundary has the side {bad[0]}; a direction is 0 to 5, and a length 1 to {MOST_SIDE}"
+        )
+    return sides
+
+
+def polygon(sides: tuple[tuple[int, int], ...]) -> Polygon:
+    walk = np.repeat(*np.array(sides, int).reshape(-1, 2).T)
+    ends = _corners(walk)
+    if surplus := _RISES[walk].sum():
+        raise ValueError(
+            f"boundary cannot be tiled: it holds {abs(surplus)} more triangles that point one way "
+            "than the other, and a lozenge covers one of each"
+        )
+    starts, heights = np.roll(ends, 1, 0), np.cumsum(_RISES[walk])
+    # Along a row, a triangle is inside if an odd number of sides have been crossed to reach it.
+    crossed = np.zeros((2, *(ends.max(0) + MARGIN + 1)), int)
+    for k in (1, 2):
+        crossed[k - 1][tuple(np.minimum(starts, ends)[walk % 3 == k].T)] = 1
+    down = crossed.sum(0).cumsum(0) % 2 > 0
+    up = down ^ (crossed[1] > 0)
+    edges = up | np.roll(down, 1, 1), up | np.roll(down, 1, 0), np.roll(up | down, 1, 1)
+    top, bottom = (sign * _highest(edges, ends, sign * heights, sign) for sign in (1, -1))
+    if len(pinched := np.flatnonzero(top[tuple(ends.T)] < heights)):
+        side = np.searchsorted(np.cumsum([length for _, length in sides]), pinched[0], "right")
+        raise ValueError(
+            "boundary cannot be tiled: the triangles that point each way are equally many, but too "
+            f"many of one kind crowd near side {side}, counting from 0"
+        )
+    around = _highest([np.ones_like(up)] * 3, ends, heights, 1).astype(int)
+    vertices, flat = np.isfinite(top), (around[tuple(ends.T)] == heights).all()
+    bottom, top = (np.where(vertices, x, 0).astype(int) for x in (bottom, top))
+    return Polygon(bottom, top, vertices, up, around if flat else None)
+
+
+def _corners(walk: np.ndarray) -> np.ndarray:
+    """The vertex after each step, as a place in the polygon's arrays."""
+    ends = DIRECTIONS[walk].cumsum(0)
+    if len(walk) < 3 or ends[-1].any():
+        a, b = ends[-1] if len(walk) else (0, 0)
+        raise ValueError(
+            f"boundary does not close round any area: it ends {a} steps in direction 0 and {b} in "
+            "direction 1 from its start"
+        )
+    first = np.unique(ends, axis=0, return_index=True)[1]
+    if len(again := np.setdiff1d(np.arange(len(ends)), first)):
+        raise ValueError(
+            f"boundary crosses or touches itself, after {again[0] + 1} steps of its walk"
+        )
+    if np.ptp(ends, axis=0).max() > MOST_SIDE:
+        raise ValueError(f"boundary must be at most {MOST_SIDE} across")
+    return ends - ends.min(0) + MARGIN
+
+
+def _highest(edges: Any, ends: np.ndarray, heights: np.ndarray, sign: int) -> np.ndarray:
+    """The most that sign × h can be, given its `heights` at `ends`, by way of these edges."""
+    shape, parts = edges[0].shape, []
+    for present, step, least in zip(edges, STEPS, LEAST, strict=True):
+        here = np.argwhere(present)
+        here = here[((here + step >= 0) & (here + step < shape)).all(1)]
+        a, b = (np.ravel_multi_index(tuple(x.T), shape) for x in (here, here + step))
+        parts += [(a, b, np.full(len(a), least + 1)), (b, a, np.full(len(a), -least))]
+    source, target, length = map(np.concatenate, zip(*parts, strict=True))
+    if sign < 0:
+        source, target = target, source
+    origin = edges[0].size
+    source = np.append(source, np.full(len(ends), origin))
+    target = np.append(target, np.ravel_multi_index(tuple(ends.T), shape))
+    length = np.append(length, heights - heights.min()) + TINY
+    steps = sparse.csr_array((length, (source, target)), shape=(origin + 1,) * 2)
+    return csgraph.dijkstra(steps, indices=origin)[:-1].round().reshape(shape) + heights.min()

@@ -1,0 +1,205 @@
+"""Integer heights whose neighbours' differences are bounded, and the sandwich that samples them.
+
+A move raises or lowers one height by 1 if the bounds allow. The rectangle is flattened, with rows
+of such a length that every second site is of one colour, or every third if diagonals are neighbours
+too. A colour's neighbours are then shifts of the other colours' arrays. Bounds are those arrays,
+each [2 chains, lanes, cells]. Each cell has a random byte for a step, and each colour's turn spends
+one bit of it: so a step is four sweeps, or with three colours two. With weights, all of a site's
+turns in a step are drawn together, as the bits of one level.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcftp.core import control
+from jaxcftp.core.kernel import DISPATCH_BYTES, Kernel
+from jaxcftp.core.keys import random_words
+from jaxcftp.core.model import Tuned
+from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.core.xla import settle
+from jaxcftp.models.common.noise import Levels, levels
+from jaxcftp.models.common.parameters import namespace, scalar
+
+SWEEPS = 4  # in a step, with two colours
+MOST_SIDE = 4096
+STEPS = (1, 0), (0, 1), (1, -1)  # to a site's neighbours
+TINY = 1e-9  # added to the lengths in a sparse graph, where 0 could be taken for no edge
+_TILE_BYTES, _MOST_LANES = 2**17, 1024
+_TURNS = 8  # bits in a cell's noise
+
+
+class Surface(NamedTuple):
+    """Along each of two or three `STEPS`, a height rises by from `least` to `least + span`."""
+
+    bottom: np.ndarray  # equal to `top` all round the frame
+    top: np.ndarray
+    least: tuple[Any, ...]  # for each step: one number, or an array shaped like `top`
+    span: int
+    decode: Any  # a `Partial` from heights [..., rows, columns] to samples
+
+
+class HeightModel(Tuned):
+    _advice = (
+        "A large tiling needs a number of steps that grows as the square of its side, or far "
+        "faster if its weights make a smooth region."
+    )
+    _built_on: Surface
+
+    @property
+    def _surface(self) -> Surface:
+        return self._current()._built_on
+
+    def _build(self, surface: Surface, q: Any = 1) -> None:
+        """A rise multiplies a tiling's weight by `q`: one number, or one for each site."""
+        kernel = _kernel(surface, q).requiring((q >= 0) & (q < np.inf))
+        assign(self, _built_on=surface, _built=kernel)
+
+    def _exact_log_partition(self) -> float:
+        raise TypeError(f"log_partition has no formula or path for {type(self).__name__}")
+
+
+def cube_weight(q: Any) -> Any:
+    q = scalar("q", q)
+    if not is_traced(q) and q < 0:
+        raise ValueError(f"q is {q:g}, but it is the weight of a cube and cannot be negative")
+    return q
+
+
+@pytree
+class Heights(Kernel):
+    initial: list[Any]  # for each colour, [2, cells]
+    allowance: list[list[Any]]  # how far a height may be above each of its neighbours
+    span: Any
+    rises: Levels | None  # by colour and cell; a bit of 1 is a move up. None for a fair coin
+    fair: Any  # whether traced weights turn out to be a fair coin; None if they are not traced
+    decode: Any
+    shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
+
+    def start(self, lanes: int) -> list[Array]:
+        return [jnp.tile(x[:, None], (1, lanes, 1)) for x in self.initial]
+
+    def step(self, bounds: list[Array], keys: Array) -> list[Array]:
+        colours, sweeps = len(bounds), _TURNS // len(bounds)
+        width, halo, cells = _sizes(self.shape, colours)
+        noise, inner = self._noise(keys, cells), slice(halo, halo + cells)
+        offsets = [sign * (i * width + j) for sign in (1, -1) for i, j in STEPS[:colours]]
+
+        def sweep(i: Array, bounds: list[Array]) -> list[Array]:
+            bounds = list(bounds)
+            for colour in range(colours):
+                limits = []
+                for offset, allowance in zip(offsets, self.allowance[colour], strict=True):
+                    shift, other = divmod(colour + offset, colours)
+                    near = bounds[other][..., halo + shift : halo + shift + cells]
+                    limits.append(near + jnp.reshape(allowance, (1, 1, -1)))
+                old = bounds[colour][..., inner]
+                up = (noise[None] & (np.uint8(1 << (sweeps * colour)) << i)) > 0
+                raised = jnp.minimum(old + 1, functools.reduce(jnp.minimum, limits))
+                lowered = jnp.maximum(old - 1, functools.reduce(jnp.maximum, limits) - self.span)
+                new = jnp.clip(
+                    jnp.where(up, raised, lowered), *self.initial[colour][:, None, None, inner]
+                )
+                bounds[colour] = lax.dynamic_update_slice_in_dim(
+                    bounds[colour], settle(new), halo, 2
+                )
+            return bounds
+
+        return control.fori_loop(jnp.uint8(0), jnp.uint8(sweeps), sweep, bounds)
+
+    def met(self, bounds: list[Array]) -> Array:
+        return settle(functools.reduce(jnp.logical_and, [x[0] == x[1] for x in bounds])).all(axis=1)
+
+    def finish(self, bounds: list[Array], keys: Array) -> Array:
+        return self.copies([x[:1] for x in bounds], keys)[0]
+
+    def copies(self, bounds: list[Array], keys: Array) -> Array:
+        (rows, columns), batch = self.shape, bounds[0].shape[:2]
+        width = _sizes(self.shape, len(bounds))[0]
+        flat = jnp.stack(bounds, axis=-1).reshape(*batch, -1)[..., : rows * width]
+        return self.decode(settle(flat.reshape(*batch, rows, -1)[..., :columns]))
+
+    def idle_lanes(self, lane_bytes: int) -> float:
+        return DISPATCH_BYTES / lane_bytes
+
+    def cpu_lanes(self, lane_bytes: int) -> int:
+        return min(_TILE_BYTES // lane_bytes, _MOST_LANES)
+
+    def patience(self) -> int:
+        return max(super().patience(), 4 * max(self.shape) ** 2)
+
+    def _noise(self, keys: Array, cells: int) -> Array:
+        """uint8[lanes, cells]."""
+        fair = functools.partial(_fair_noise, keys, cells)
+        if self.rises is None:
+            return fair()
+        weighted = functools.partial(self._weighted_noise, keys, cells)
+        if self.fair is None:
+            return weighted()
+        return control.switch(self.fair.astype(np.int32), [weighted, fair])
+
+    def _weighted_noise(self, keys: Array, cells: int) -> Array:
+        assert self.rises is not None
+        colours, drawn = len(self.initial), jnp.concatenate(self.rises.draw(keys), axis=1)
+        each = jnp.split(settle(drawn)[:, : colours * cells], colours, axis=1)
+        shifted = [x << (_TURNS // colours * colour) for colour, x in enumerate(each)]
+        return settle(functools.reduce(jnp.bitwise_or, shifted))
+
+
+def _fair_noise(keys: Array, cells: int) -> Array:
+    first, second = settle(random_words(keys, lax.iota(np.uint32, -(-cells // 8))))
+    byte = lax.iota(np.uint32, 8)[None, :, None]
+    words = jnp.where(byte < 4, first[:, None], second[:, None])
+    return settle((words >> 8 * (byte & 3)).astype(np.uint8)).reshape(len(keys), -1)[:, :cells]
+
+
+def _sizes(shape: tuple[int, ...], colours: int) -> tuple[int, int, int]:
+    """A row's length; and in a colour's array, the cells before the inner rows, and in them."""
+    width = shape[1] + (-1 - shape[1]) % colours
+    return width, (width + 1) // colours, max(1, -(-(shape[0] - 2) * width // colours))
+
+
+def _rises(odds: Any, sites: int, turns: int) -> Levels:
+    """Levels whose bits are independent coins, each 1 with these odds."""
+    xp, ones = namespace(odds), np.bitwise_count(np.arange(2**turns)).tolist()
+    odds = xp.pad(odds, (0, sites % 2)) if odds.ndim else odds[None]
+    up, down = odds / (1 + odds), 1 / (1 + odds)
+    chances = xp.stack([up**k * down ** (turns - k) for k in ones])
+    return levels(chances[:-1].cumsum(0), chances[:0:-1].cumsum(0)[::-1], sites + sites % 2)
+
+
+def _kernel(surface: Surface, q: Any) -> Heights:
+    bottom, top, least, span, decode = surface
+    colours, reach = len(least), max(top.max(), -bottom.min()) + span + 1
+    (width, halo, cells), dtype = _sizes(top.shape, colours), np.min_scalar_type(-reach - 1)
+
+    def by_colour(x: Any) -> Any:
+        xp = namespace(x)
+        flat = xp.pad(x, ((0, 0), (0, width - x.shape[1]))).ravel()
+        return xp.pad(flat, (0, colours * (cells + 2 * halo) - len(flat))).reshape(-1, colours).T
+
+    def inner(x: Any, colour: int) -> Any:
+        return by_colour(x)[colour, halo : halo + cells] if np.ndim(x) else np.array(x)
+
+    before = [
+        np.roll(x, step, (0, 1)) if np.ndim(x) else x for step, x in zip(STEPS, least, strict=False)
+    ]
+    allowance, rises = [-x for x in least] + [span + x for x in before], None
+    if is_traced(q) or np.any(q != 1):
+        odds = q
+        if q.ndim:
+            odds = namespace(q).concatenate([inner(q, colour) for colour in range(colours)])
+        rises = _rises(odds, colours * cells, _TURNS // colours)
+    return Heights(
+        list(np.stack([by_colour(bottom), by_colour(top)], axis=1).astype(dtype)),
+        [[inner(x, colour).astype(dtype) for x in allowance] for colour in range(colours)],
+        np.array(span, dtype),
+        rises,
+        (q == 1).all() if is_traced(q) else None,
+        decode,
+        top.shape,
+    )

@@ -1,0 +1,146 @@
+"""Trace a user's function as plain Python would run it now.
+
+A new wrapper makes JAX call the function again. But JAX keeps its own trace of whatever the user
+gave to `jit`, `scan` or `cond`, with the values that it read then. It keeps one for each set of
+named axes, though, so under an axis with a new name it calls those again too.
+"""
+
+import dataclasses
+import functools
+import itertools
+import os
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcftp.core.pytree import STATIC, PyTree, capture, pytree, release
+from jaxcftp.tracing import plain
+from jaxcftp.tracing.analysis import Analysis, analyse
+from jaxcftp.tracing.code import Code, jaxprs_in, opened, read
+
+CLEAR_EVERY = 300  # new axes; JAX never forgets the traces made under one, which take about 1 MB
+_REMEMBERED = 1024  # verdicts on inlined functions
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_axes = itertools.count(1)
+_inlines: dict[str, bool] = {}
+
+
+@pytree
+class Traced:
+    """A function as it was when traced. Its leaves are the arrays that it was bound to, or read."""
+
+    bound: list[Any]
+    closed_over: list[Any]
+    code: Code = dataclasses.field(metadata=STATIC)
+    results: Any = dataclasses.field(metadata=STATIC)  # their structure
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        outputs = plain.run(self.code, [*self.constants, *jax.tree.leaves(args)])
+        return jax.tree.unflatten(self.results, map(jnp.asarray, outputs))
+
+    @property
+    def constants(self) -> list[Any]:
+        return [*self.closed_over, *self.bound]
+
+    @property
+    def analysis(self) -> Analysis:
+        return analyse(self.code, len(self.constants))
+
+    @property
+    def returns(self) -> PyTree:
+        types = [self.code.types[x] for x in self.code.main.outputs]
+        return jax.tree.unflatten(self.results, types_of(types))
+
+
+def types_of(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+class Tracing:
+    """The traces of one call, which share a new axis if any of them needs it."""
+
+    def __init__(self, fresh: bool = True) -> None:
+        """`fresh` may be false for code that reads nothing but its arguments."""
+        self._fresh = fresh
+
+    def __call__(self, function: Callable[..., Any], *args: PyTree) -> Traced:
+        """`args` are arrays or their types. Numbers in `function`, as a pytree, become inputs."""
+        bound, structure = jax.tree.flatten(capture(function))
+
+        def trace(axes: list[tuple[Hashable, int]]) -> tuple[Any, PyTree]:
+            def call(bound: list[Any], args: tuple[PyTree, ...]) -> PyTree:
+                return release(jax.tree.unflatten(structure, bound))(*args)
+
+            return jax.make_jaxpr(call, axis_env=axes, return_shape=True)(bound, args)
+
+        jaxpr, results = trace([])
+        code, constants = read(jaxpr)
+        if self._fresh and (_holds_a_trace(jaxpr) or _inlines_a_trace(code.digest, jaxpr, trace)):
+            jaxpr, results = trace([(self._axis, 1)])
+            code, constants = read(jaxpr)
+        return _bind(code, constants, bound, jax.tree.structure(results))
+
+    @functools.cached_property
+    def _axis(self) -> Hashable:
+        if (number := next(_axes)) % CLEAR_EVERY == 0:
+            jax.clear_caches()
+        return f"jaxcftp {number}"
+
+
+def _bind(code: Code, closed_over: list[Any], bound: list[Any], results: Any) -> Traced:
+    """Keep the constants that are used, and copy those that could be changed in place."""
+    used, inputs = set(code.main.reads()), iter(code.main.inputs)
+    groups = [[(next(inputs), x) for x in group] for group in (closed_over, bound)]
+    groups = [[(variable, x) for variable, x in group if variable in used] for group in groups]
+    main = code.main._replace(inputs=(*(v for group in groups for v, _ in group), *inputs))
+    closed_over, bound = (
+        [x if isinstance(x, jax.Array) else np.array(x, code.types[v].dtype) for v, x in group]
+        for group in groups
+    )
+    return Traced(bound, closed_over, dataclasses.replace(code, main=main), results)
+
+
+def _inner(jaxpr: Any) -> Iterator[Any]:
+    for eqn in opened(jaxpr)[0].eqns:
+        for inner in jaxprs_in(eqn.params):
+            yield inner
+            yield from _inner(inner)
+
+
+def _holds_a_trace(jaxpr: Any) -> bool:
+    """Whether some part of it may come from JAX's cache, and is more than JAX's own code."""
+    for inner, constants in map(opened, _inner(jaxpr)):
+        if len(constants) or f" at {_JAX}" not in inner.debug_info.func_src_info:
+            return True
+    return False
+
+
+def _inlines_a_trace(digest: str, jaxpr: Any, trace: Callable[..., Any]) -> bool:
+    """An inlined `jit` leaves no mark, but with `jit` off, more lines of the user's code are seen.
+
+    This is asked once of each new trace, which is about to be compiled anyway.
+    """
+    if digest not in _inlines:
+        if len(_inlines) >= _REMEMBERED:
+            _inlines.clear()
+        seen = []
+        try:
+            with jax.disable_jit():
+                seen = [_lines(jaxpr), _lines(trace([])[0])]
+        except Exception:  # without `jit` it gets other arguments, and may not run at all
+            pass
+        _inlines[digest] = not seen or not seen[1] <= seen[0]
+    return _inlines[digest]
+
+
+def _lines(jaxpr: Any) -> set[tuple[str, int]]:
+    """Where, outside JAX, each primitive was asked for."""
+    found: set[tuple[str, int]] = set()
+    for eqn in opened(jaxpr)[0].eqns:
+        frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
+        outside = (x for x in frames if not x.file_name.startswith(_JAX))
+        found.update((x.file_name, x.line_num) for x in itertools.islice(outside, 1))
+    return found
