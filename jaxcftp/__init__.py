@@ -10,12 +10,12 @@ _HOMES = {
     "sample": "driver.calls",
     "stream": "driver.calls",
     "sample_each": "driver.each",
-    "sample_one": "core.loop",
+    "sample_one": "driver.one",
     "Result": "core.result",
     "CoalescenceError": "core.result",
     "Coupling": "core.kernel",
-    "Monotone": "core.couplings",
-    "Exhaustive": "core.couplings",
+    "Monotone": "custom.monotone",
+    "Exhaustive": "custom.exhaustive",
     "Graph": "graphs.graph",
     "grid": "graphs.graph",
     "Ising": "models.spins.ising",
@@ -37,16 +37,16 @@ _MODULES = ("checks", "infer", "io", "mcmc", "plot")
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
-    from jaxcftp.core.couplings import Exhaustive as Exhaustive
-    from jaxcftp.core.couplings import Monotone as Monotone
     from jaxcftp.core.kernel import Coupling as Coupling
-    from jaxcftp.core.loop import sample_one as sample_one
     from jaxcftp.core.result import CoalescenceError as CoalescenceError
     from jaxcftp.core.result import Result as Result
+    from jaxcftp.custom.exhaustive import Exhaustive as Exhaustive
     from jaxcftp.custom.independence import IndependenceSampler as IndependenceSampler
+    from jaxcftp.custom.monotone import Monotone as Monotone
     from jaxcftp.driver.calls import sample as sample
     from jaxcftp.driver.calls import stream as stream
     from jaxcftp.driver.each import sample_each as sample_each
+    from jaxcftp.driver.one import sample_one as sample_one
     from jaxcftp.graphs.graph import Graph as Graph
     from jaxcftp.graphs.graph import grid as grid
     from jaxcftp.models.chains.model import FiniteChain as FiniteChain

@@ -28,8 +28,8 @@ from experiments.benchmark.chains import random_chain
 from experiments.benchmark.ising import torus
 from experiments.benchmark.timing import row
 from jaxcftp.core import control
-from jaxcftp.core.model import kernel_of
 from jaxcftp.driver import devices, program
+from jaxcftp.tracing.kernels import kernel_of
 
 _MEMORY = 85_100_068_864
 _A100 = f"""platform_name: "CUDA" device_description_str: "NVIDIA A100-SXM4-80GB"

@@ -15,7 +15,7 @@ def run(bench: Bench) -> None:
         "Aztec diamond, order 50": jaxcftp.Dominoes(jaxcftp.aztec_diamond(50)),
     }
     for name, model in models.items():
-        free = int((model._surface.bottom < model._surface.top).sum())
+        free = int((model.surface().bottom < model.surface().top).sum())
         ours, ising = bench.medians(
             per_update(model, SWEEPS * free), per_update(torus(32, 0.35), 1024)
         )

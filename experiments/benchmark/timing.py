@@ -14,8 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcftp.core.model import kernel_of
 from jaxcftp.driver import devices, program
+from jaxcftp.tracing.kernels import kernel_of
 
 BASELINES = Path(__file__).parents[1] / "baselines"
 _LONG_SECONDS = 10

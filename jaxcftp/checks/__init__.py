@@ -10,7 +10,7 @@ from jaxcftp.checks.matrices import (
     period,
     stationary_law,
 )
-from jaxcftp.driver.spot_checks import Witness
+from jaxcftp.core.protocols import Witness
 
 __all__ = [
     "Fit",

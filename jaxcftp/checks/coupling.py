@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from jaxcftp.core.arguments import whole
-from jaxcftp.core.couplings import Monotone
 from jaxcftp.core.kernel import Coupling, Kernel
 from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.loop import MAX_STEPS
-from jaxcftp.core.model import Tuned, kernel_of
+from jaxcftp.core.protocols import ClaimsOrder, HasChain, Witness
 from jaxcftp.core.pytree import bounded_jit
+from jaxcftp.core.types import KeyLike
 from jaxcftp.driver.calls import sample
 from jaxcftp.driver.program import lane_types
-from jaxcftp.driver.spot_checks import Witness, find_witness
-from jaxcftp.tracing.fresh import Tracing, types_of
+from jaxcftp.tracing.fresh import Tracing
+from jaxcftp.tracing.kernels import kernel_of
 
 
-def check_monotone(model: Monotone, key: Any = 0, *, steps: int = 1000) -> Witness | None:
+def check_monotone(model: ClaimsOrder, key: KeyLike = 0, *, steps: int = 1000) -> Witness | None:
     """Search up to 64 runs of `steps` steps for a `Witness` that the model breaks its order.
 
     None means that the search found nothing, which is evidence and not proof.
@@ -33,16 +33,13 @@ def check_monotone(model: Monotone, key: Any = 0, *, steps: int = 1000) -> Witne
         >>> int(x), int(y)
         (0, 3)
     """
-    if not isinstance(model, Monotone):
+    if not isinstance(model, ClaimsOrder):
         raise TypeError(f"model is a {type(model).__name__}; pass Monotone(step, bottom, top)")
-    key, model = as_key(key), model._prepared()
-    return find_witness(
-        model, model._copies(types_of(key), Tracing()), key, whole("steps", steps, 1)
-    )
+    return model.find_witness(as_key(key), whole("steps", steps, 1))
 
 
 def coalescence_times(
-    model: Coupling, key: Any, n: int, *, start: int = 0, max_steps: int = MAX_STEPS
+    model: Coupling, key: KeyLike, n: int, *, start: int = 0, max_steps: int = MAX_STEPS
 ) -> np.ndarray:
     """The least horizon from which the bounds meet, for each sample of `sample(model, key, n)`.
 
@@ -52,11 +49,12 @@ def coalescence_times(
         >>> jaxcftp.checks.coalescence_times(chain, 0, 4).tolist()
         [1, 1, 1, 1]
     """
-    model = model._with_chain() if isinstance(model, Tuned) else model
+    if isinstance(model, HasChain):
+        model = model.with_chain()
     enough = sample(model, key, n, start=start, max_steps=max_steps, observe=_nothing).horizon
     times, key = enough.astype(np.int64), as_key(key)
-    kernel = kernel_of(model, key).forwards()
-    lane_bytes = max(lane_types(kernel, key)[0], kernel.working_bytes() // 64, 64)
+    kernel = kernel_of(model, Tracing(key)).forwards()
+    lane_bytes = max(lane_types(kernel, key)[0], kernel.hints().working_bytes // 64, 64)
     lanes = max(1, min(n, 2**18 // lane_bytes))
     for low in range(0, n, lanes):
         rows = np.resize(np.arange(low, min(low + lanes, n)), lanes)

@@ -9,9 +9,10 @@ from scipy.sparse import csgraph
 from jaxcftp.checks import balance
 from jaxcftp.checks.wide import Wide
 from jaxcftp.core.arguments import require_choice
+from jaxcftp.core.protocols import HasTransitionMatrix
 from jaxcftp.models.chains import matrix as structure
 from jaxcftp.models.chains.maps import Maps
-from jaxcftp.models.chains.model import UPDATES, FiniteChain
+from jaxcftp.models.chains.model import UPDATES
 
 
 def stationary_law(matrix: Any) -> np.ndarray:
@@ -86,7 +87,9 @@ def can_coalesce(matrix: Any = None, *, update: str | None = None, maps: Any = N
         if not 0 <= table.min() <= table.max() < table.shape[1]:
             raise ValueError(f"maps must send states to the numbers 0 to {table.shape[1] - 1}")
         return Maps.of_table(table).can_coalesce()
-    update = update or (matrix.update if isinstance(matrix, FiniteChain) else "inverse_cdf")
+    if update is None:
+        is_model = isinstance(matrix, HasTransitionMatrix)
+        update = matrix.transition_matrix()[2] if is_model else "inverse_cdf"
     require_choice("update", update, UPDATES)
     checked, names = _checked(matrix)
     try:
@@ -103,8 +106,8 @@ def can_coalesce(matrix: Any = None, *, update: str | None = None, maps: Any = N
 
 
 def _checked(matrix: Any) -> tuple[sparse.csr_array, Any]:
-    if isinstance(matrix, FiniteChain):
-        return matrix.matrix, matrix.labels
+    if isinstance(matrix, HasTransitionMatrix):
+        return matrix.transition_matrix()[:2]
     return structure.transitions(matrix)
 
 

@@ -72,7 +72,7 @@ class Wide:
             return self._term_by_term(other)
         parts = (
             Wide.of(
-                self._layer(left, i, row_tops) @ other._layer(right, j, column_tops),
+                self.layer(left, i, row_tops) @ other.layer(right, j, column_tops),
                 row_tops + (column_tops - (i + j) * _LAYER),
             )
             for i in range(rows)
@@ -100,7 +100,7 @@ class Wide:
         top = self.exponent.max(axis, keepdims=True)
         return top, np.where(self.fraction > 0, top - self.exponent, 0) // _LAYER
 
-    def _layer(self, depths: np.ndarray, depth: int, top: np.ndarray) -> np.ndarray:
+    def layer(self, depths: np.ndarray, depth: int, top: np.ndarray) -> np.ndarray:
         shift = np.where(depths == depth, self.exponent - (top - depth * _LAYER), _ZERO)
         return self.fraction * _power_of_two(shift)
 

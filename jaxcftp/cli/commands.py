@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxcftp.io.reading.detect import Options
 from jaxcftp.io.reading.fields import by_vertex, described_field, read_diagonal
 from jaxcftp.io.reading.graphs import described_graph
 from jaxcftp.io.reading.grids import read_region
+from jaxcftp.io.storing import results
 from jaxcftp.models.tilings.dominoes import two_periodic
 from jaxcftp.models.tilings.surface import MOST_SIDE
 
@@ -31,6 +32,8 @@ class Task(NamedTuple):
     draw: Callable[[np.ndarray, Any], Any]  # (the first samples, axes)
     labels: Sequence[Hashable] | None = None
     facts: dict[str, Any] = {}
+    # (path, arrays of samples, force), for samples that are not written as one row of numbers each.
+    write_csv: Callable[[str, Iterable[np.ndarray], bool], None] | None = None
 
 
 def ising(args: Namespace) -> Task:
@@ -84,7 +87,7 @@ def lozenge(args: Namespace) -> Task:
         model = jaxcftp.Lozenges(args.boundary, args.q)
         return Task(
             model,
-            lambda x: {"cubes": model._cubes(x)[1].sum((1, 2))},
+            lambda x: {"cubes": model.volume(x)},
             lambda x, ax: jaxcftp.plot.lozenges(x[0], ax=ax),
         )
     if len(args.sides) not in (1, 3):
@@ -132,6 +135,7 @@ def strauss(args: Namespace) -> Task:
         model,
         lambda x: {"points": model.count(x), "close pairs": model.close_pairs(x)},
         lambda x, ax: jaxcftp.plot.points(x[0], model, ax=ax),
+        write_csv=results.write_points,
     )
 
 
@@ -146,9 +150,18 @@ def chain(args: Namespace) -> Task:
             for k, p in zip(names, shares.tolist(), strict=True)
         }
 
+    def write_csv(path: str, parts: Iterable[np.ndarray], force: bool) -> None:
+        labels = np.array([str(x) for x in model.labels])
+        results.write_csv(path, (labels[x] for x in parts), ["state"], force)
+
     facts = {"update": model.update, "states": len(names)}
     return Task(
-        model, measure, lambda x, ax: jaxcftp.plot.law(x, model, ax=ax), model.labels, facts
+        model,
+        measure,
+        lambda x, ax: jaxcftp.plot.law(x, model, ax=ax),
+        model.labels,
+        facts,
+        write_csv,
     )
 
 
@@ -204,9 +217,11 @@ def _per_vertex(
     return _told(given, described_field, graph, options, default)
 
 
-def _clamp(graph: Graph, args: Namespace) -> np.ndarray:
+def _clamp(graph: Graph, args: Namespace) -> np.ndarray | None:
+    if not args.clamp:
+        return None
     held = np.full(graph.shape, np.nan)
-    for text in args.clamp or ():
+    for text in args.clamp:
         if os.path.exists(text) or "=" not in text:
             new = _per_vertex(text, graph, args, np.nan)
         else:

@@ -17,6 +17,7 @@ from jaxcftp.cli import process, sweep
 from jaxcftp.cli.commands import TASKS, Task
 from jaxcftp.cli.summary import Summary, report, rows_at_once
 from jaxcftp.core.loop import MAX_STEPS
+from jaxcftp.core.model import choice_left_to
 from jaxcftp.core.result import Result
 from jaxcftp.io.common import note
 from jaxcftp.io.storing import identity, manifest, results, runs
@@ -43,7 +44,8 @@ def run(args: Namespace, owner: bool) -> None:
     if args.distributed or args.coordinator:
         args.shard = process.join(args)
     if directory and (begun := runs.as_begun(directory, task.model)) is not task.model:
-        chosen = {begun._choice: getattr(begun, begun._choice)}
+        choice = str(choice_left_to(task.model))
+        chosen = {choice: getattr(begun, choice)}
         task = task._replace(model=begun, facts=task.facts | chosen)
     settings = {k: x for k, x in vars(args).items() if k not in _NOT_SETTINGS | _CLUSTER}
     settings |= task.facts | {"versions": identity.versions()}
@@ -136,11 +138,8 @@ def _write(
             pass
     elif Path(path).suffix.lower() == ".npz":
         results.write_npz(path, parts, settings["n"], task.labels, settings, force)
-    elif isinstance(task.model, jaxcftp.Strauss):
-        results.write_points(path, (x.samples for x in parts), force)
-    elif isinstance(task.model, jaxcftp.FiniteChain):
-        names = np.array([str(x) for x in task.model.labels])
-        results.write_csv(path, (names[x.samples] for x in parts), ["state"], force)
+    elif task.write_csv is not None:
+        task.write_csv(path, (x.samples for x in parts), force)
     else:
         results.write_csv(path, (x.samples for x in parts), task.labels, force)
 

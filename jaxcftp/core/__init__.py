@@ -1,1 +1,1 @@
-"""Keys, couplings, the traceable loop and the batch driver. Knows no model."""
+"""Keys, kernels, the traceable loop, and what any model is. This package knows no single model."""

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxcftp.core.pytree import PyTree, is_traced
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import PyTree
 
 _OF_A_SAMPLE = (
     "an exact sample cannot be differentiated in its model's parameters: the result would miss "

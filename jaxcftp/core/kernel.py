@@ -2,15 +2,17 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcftp.core.keys import fold
-from jaxcftp.core.pytree import PyTree, is_traced
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers, PyTree
 
+PATIENCE = 2048
 VECTOR = 16  # lanes; with fewer, vector code along the lanes is mostly idle
 DISPATCH_BYTES = 2**12  # of bounds, whose step takes as long as dispatching it does
 
@@ -23,46 +25,71 @@ class Coupling(Protocol):
     always hold every state that the chain could be in.
     """
 
-    def initial(self) -> Any:
+    def initial(self) -> PyTree:
         """Bounds that hold every state."""
 
-    def advance(self, bounds: Any, key: Array) -> Any:
+    def advance(self, bounds: PyTree, key: Array) -> PyTree:
         """Bounds that hold the image of `bounds` under the step that `key` selects."""
 
-    def met(self, bounds: Any) -> Array:
+    def met(self, bounds: PyTree) -> Array:
         """Whether `bounds` hold a single state: a scalar bool."""
 
-    def value(self, bounds: Any, key: Array) -> Any:
+    def value(self, bounds: PyTree, key: Array) -> PyTree:
         """The sample, once the bounds have met. No step has used `key`."""
+
+
+class Hints(NamedTuple):
+    """What a kernel tells the driver about its costs. A poor hint costs time, never exactness.
+
+    Attributes:
+        cpu_lanes: The best width of a tile on a CPU. By default, the tile's bounds fit the cache.
+        idle_lanes: A step on a CPU costs as much as if its tile had this many more lanes.
+        working_bytes: The memory that a step needs for one lane, if that is far above its bounds.
+        patience: After this many steps with no coalescence, the model may be out of reach.
+        likely_horizon: A guess at the median coalescence time, which saves a pilot run.
+    """
+
+    cpu_lanes: int | None = None
+    idle_lanes: float = VECTOR
+    working_bytes: int = 0
+    patience: int = PATIENCE
+    likely_horizon: int | Numbers | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernel(abc.ABC):
-    """A `Coupling` with a lane axis, wherever in its bounds it likes to keep it."""
+    """A `Coupling` that runs many samples at once, one in each *lane*.
+
+    The kernel keeps the lane axis wherever in its bounds it likes. A subclass is a pytree whose
+    leaves are its tables, and it must define `start`, `step`, `met` and `finish`.
+    """
 
     backward: ClassVar[bool] = False  # steps compose into the past: t = 1, 2, … and no replay
     fault: ClassVar[Any] = "a traced parameter was out of range"  # what `faulty` means
     rows_as: ClassVar[str] = "vmap"  # see `rows.Rows`
-    valid: Any = dataclasses.field(default=None, kw_only=True)  # see `requiring`
+    valid: Numbers | None = dataclasses.field(default=None, kw_only=True)  # see `requiring`
 
     @abc.abstractmethod
-    def start(self, lanes: int) -> Any: ...
+    def start(self, lanes: int) -> PyTree:
+        """For each lane, bounds that hold every state."""
 
     @abc.abstractmethod
-    def step(self, bounds: Any, keys: Array) -> Any: ...
+    def step(self, bounds: PyTree, keys: Array) -> PyTree:
+        """The bounds after one step of the chain. There is one key for each lane."""
 
     @abc.abstractmethod
-    def met(self, bounds: Any) -> Array: ...
+    def met(self, bounds: PyTree) -> Array:
+        """bool[lanes]: whether each lane's bounds hold a single state."""
 
     @abc.abstractmethod
-    def finish(self, bounds: Any, keys: Array) -> PyTree:
+    def finish(self, bounds: PyTree, keys: Array) -> PyTree:
         """The samples, lanes first."""
 
     def begin(self, key: Array, indices: Array) -> tuple[Array, Any]:
         """The key and the first bounds of each of these samples."""
         return fold(key, indices), self.start(len(indices))
 
-    def faulty(self, bounds: Any) -> Array:
+    def faulty(self, bounds: PyTree) -> Array:
         """For each lane, whether the run has shown the model's assumptions to be false.
 
         A kernel with several reasons has a tuple as its `fault`, and numbers them here from 1.
@@ -76,7 +103,7 @@ class Kernel(abc.ABC):
         valid = condition.all() if self.valid is None else condition.all() & self.valid
         return dataclasses.replace(self, valid=valid)
 
-    def copies(self, bounds: Any, keys: Array) -> PyTree:
+    def copies(self, bounds: PyTree, keys: Array) -> PyTree:
         """The copies of the chain that the bounds follow, as [copies, lanes, ...], for pictures."""
         raise TypeError("this model's bounds are not copies of its chain, so they have no paths")
 
@@ -84,9 +111,9 @@ class Kernel(abc.ABC):
         """The same chain, if this kernel runs it backwards."""
         return self
 
-    def working_bytes(self) -> int:
-        """What a step needs for one lane, where that may be far more than its bounds."""
-        return 0
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        """How to run this kernel quickly, given the size of one lane's bounds in bytes."""
+        return Hints()
 
     def in_tiles_of(self, lanes: int, platform: str = "cpu", spare_cores: bool = False) -> Self:
         """The form to run when tiles are this wide, and perhaps too few for the cores."""
@@ -99,22 +126,6 @@ class Kernel(abc.ABC):
     def needs_doubling(self) -> bool:
         """Whether a sample depends on its horizon, which must then be the least of 1, 2, 4, …."""
         return False
-
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        """The best width of a tile on a CPU: by default, what stays in the cache."""
-        return min(2**16 // lane_bytes, 4096)
-
-    def idle_lanes(self, lane_bytes: int) -> float:
-        """A step on a CPU costs as if its tile had this many more lanes."""
-        return VECTOR
-
-    def patience(self) -> int:
-        """How many steps may pass with no meeting before the model is suspected to be hopeless."""
-        return 2048
-
-    def likely_horizon(self) -> Any:
-        """A guess at the median meeting time, to use in place of a pilot run; or None."""
-        return None
 
 
 def reason(fault: str | tuple[str, ...], code: Any = 1) -> str:

@@ -1,6 +1,6 @@
 """The traceable loop: run a tile from the past to time 0."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.arguments import whole
-from jaxcftp.core.gradients import guarded, without_gradient
-from jaxcftp.core.kernel import Coupling, Kernel
-from jaxcftp.core.keys import as_key, fold
-from jaxcftp.core.model import kernel_of
-from jaxcftp.core.pytree import PyTree, bounded_jit, is_traced
-from jaxcftp.core.result import Result
-from jaxcftp.tracing.fresh import Traced
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.keys import fold
+from jaxcftp.core.types import PyTree
 
 MAX_STEPS = 2**20
 _LOOKS = 16  # a watched tile is looked at often enough to time a meeting to one part in this many
@@ -28,6 +23,15 @@ class Tile(NamedTuple):
     steps: Array  # taken so far
     met_after: Array  # steps taken when each lane was first seen to have met, or 0
     faulty: Array  # for each lane, as `Kernel.faulty` gives it
+
+
+class Observer(Protocol):
+    """A function of one state, as a pytree, that is applied to each sample on the device."""
+
+    def __call__(self, *args: PyTree) -> PyTree: ...
+
+    @property
+    def working_bytes(self) -> int: ...
 
 
 class Leg(NamedTuple):
@@ -68,7 +72,7 @@ def advance(kernel: Kernel, tile: Tile, orders: Array, grain: int = 1) -> Tile:
         else:
             watched = jnp.minimum(left, watched_stretch(tile.steps))
             stop = tile.steps + jnp.where(leg.watch > 0, watched, left)
-            bounds = _run(kernel, tile.bounds, tile.keys, leg.horizon, tile.steps, stop)
+            bounds = run_steps(kernel, tile.bounds, tile.keys, leg.horizon, tile.steps, stop)
         return looked_at(kernel, tile._replace(bounds=bounds, steps=stop))
 
     return lax.while_loop(unfinished, stretch, tile)
@@ -82,7 +86,7 @@ def watched_stretch(steps: Any) -> Any:
 def advance_part(kernel: Kernel, tile: Tile, orders: Array) -> Tile:
     """For a tile with just one of its kernel's `parts` as its bounds. It takes the whole leg."""
     leg = Leg(*orders)
-    bounds = _run(kernel, tile.bounds, tile.keys, leg.horizon, tile.steps, leg.until)
+    bounds = run_steps(kernel, tile.bounds, tile.keys, leg.horizon, tile.steps, leg.until)
     return tile._replace(bounds=bounds, steps=leg.until)
 
 
@@ -92,11 +96,11 @@ def looked_at(kernel: Kernel, tile: Tile) -> Tile:
     return tile._replace(met_after=jnp.where(newly, tile.steps, tile.met_after), faulty=faulty)
 
 
-def finish(kernel: Kernel, observe: Traced | None, tile: Tile) -> tuple[PyTree, Array]:
+def finish(kernel: Kernel, observe: Observer | None, tile: Tile) -> tuple[PyTree, Array]:
     """Each lane's value, and whether its bounds have met."""
     values = kernel.finish(tile.bounds, fold(tile.keys, 0))
     if observe is not None:
-        room = max(1, _OBSERVE_BYTES // max(1, observe.analysis.lane_bytes))
+        room = max(1, _OBSERVE_BYTES // max(1, observe.working_bytes))
         values = (
             lax.map(observe, values, batch_size=room)
             if room < len(tile.keys)
@@ -109,83 +113,7 @@ def _step(kernel: Kernel, bounds: Any, keys: Array, horizon: Array, taken: Array
     return kernel.step(bounds, fold(keys, taken + 1 if kernel.backward else horizon - taken))
 
 
-def _run(
+def run_steps(
     kernel: Kernel, bounds: Any, keys: Array, horizon: Array, taken: Array, stop: Array
 ) -> Any:
     return control.fori_loop(taken, stop, lambda i, x: _step(kernel, x, keys, horizon, i), bounds)
-
-
-def sample_one(model: Coupling, key: Any, *, max_steps: int = MAX_STEPS) -> Result:
-    """One exact sample. It works under `jit`, `vmap` and `scan`, with traced parameters.
-
-    `sample_one(model, fold_in(key, i))` is sample i of `sample(model, key, n)`. Traced code
-    cannot raise, so **check `.coalesced`**: it is false if `max_steps` was not far enough back.
-
-    Example:
-        >>> import jax, jaxcftp
-        >>> def draw(beta, key):
-        ...     return jaxcftp.sample_one(jaxcftp.Ising(jaxcftp.grid((4, 4)), beta), key)
-        >>> result = jax.jit(draw)(0.3, jax.random.key(0))
-        >>> result.samples.shape, bool(result.coalesced)
-        ((4, 4), True)
-    """
-    key, max_steps = as_key(key), whole("max_steps", max_steps, 1)
-    kernel = kernel_of(model, key)
-    result = one_sample(kernel, key, max_steps)
-    return result._replace(samples=guarded(result.samples, kernel))
-
-
-def one_sample(kernel: Kernel, key: Array, max_steps: int) -> Result:
-    """To a derivative, the sample is a constant."""
-    run = control.on_each_shard(_sample_one) if is_traced(kernel, key) else _sample_one
-    return run(without_gradient(kernel), key, np.uint32(furthest(kernel, max_steps)))
-
-
-def furthest(kernel: Kernel, max_steps: int) -> int:
-    """The furthest horizon that may be tried."""
-    return 2 ** (max_steps.bit_length() - 1) if kernel.needs_doubling() else max_steps
-
-
-@bounded_jit
-def _sample_one(kernel: Kernel, key: Array, limit: Array) -> Result:
-    with control.varying_like(kernel, key):
-        return _by_doubling(control.varied(kernel), control.varied(key), limit)
-
-
-def _by_doubling(kernel: Kernel, key: Array, limit: Array) -> Result:
-    keys, start = key[None], kernel.start(1)
-    guess = kernel.likely_horizon()
-    first = jnp.minimum(np.uint32(1) if guess is None else 2 * guess, limit)
-
-    def unfinished(carry: tuple[Array, Any, Array]) -> Array:
-        horizon, _, enough = carry
-        return _in_any_lane(enough == 0) & (horizon < limit)
-
-    def attempt(carry: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        last, bounds, enough = carry
-        horizon = jnp.maximum(last + jnp.minimum(last, limit - last), first)
-        bounds, taken = (bounds, last) if kernel.backward else (start, jnp.uint32(0))
-        bounds = _run(kernel, bounds, keys, horizon, taken, horizon)
-        done = (kernel.met(bounds) | (kernel.faulty(bounds) > 0))[0]
-        return horizon, bounds, jnp.where((enough == 0) & done, horizon, enough)
-
-    _, bounds, enough = control.while_loop(
-        unfinished, attempt, (jnp.uint32(0), start, jnp.uint32(0))
-    )
-    value = jax.tree.map(lambda x: x[0], kernel.finish(bounds, fold(keys, 0)))
-    coalesced = (kernel.met(bounds) & (kernel.faulty(bounds) == 0))[0]
-    return Result(value, coalesced, jnp.where(enough > 0, enough, limit))
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """The identity, but an `any` across `vmap`, which keeps time unbatched and the loop plain.
-
-    Lanes that have met are run again from further back, and come to the same state.
-    """
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _across_lanes(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flag.any()), False

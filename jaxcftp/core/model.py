@@ -1,244 +1,249 @@
-"""What jaxcftp's own models share: their fields are all that they are, and tables are derived.
+"""What a model is: the fields that its user gave, and a way to build a kernel from them.
 
-JAX rebuilds a pytree without its constructor, from any leaves. So each use of a model checks its
-fields again, and works its tables out again, unless the fields are as they were the last time.
+A `Model` holds no tables. `Model.build` makes them, and `built` is the one function that calls it
+and the one place where its result is kept. JAX rebuilds a pytree from any leaves without calling
+its constructor, and a user may edit an array in place. So `built` checks the fields and builds
+again whenever the parameters are not those that it saw last.
 """
 
 import copy
-import dataclasses
-import functools
-from collections.abc import Hashable
-from typing import Any, ClassVar, NamedTuple, Self
+import weakref
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxcftp.core.kernel import Coupling, Kernel
-from jaxcftp.core.keys import as_key
-from jaxcftp.core.own import Coupled
-from jaxcftp.core.pytree import NUMBERS, PyTree, assign, is_traced
-from jaxcftp.tracing.code import digest_of
-from jaxcftp.tracing.fresh import Traced, Tracing, types_of
+from jaxcftp.core.fields import Role, derived, request, with_derived_fields
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.originals import Original, is_unchanged, snapshot
+from jaxcftp.core.pytree import assign, is_traced, read_only
+from jaxcftp.core.types import PyTree
 
-
-class Model:
-    """A frozen dataclass whose `_prepare` checks its fields and puts them in their usual form."""
-
-    def __post_init__(self) -> None:
-        self._prepare()
-
-    def _prepare(self) -> None:
-        raise NotImplementedError
-
-    def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
-        raise NotImplementedError
-
-    def _bases(self) -> list[Any]:
-        """The parameters that a weight has powers of, so that at 0 some states cannot occur."""
-        return []
-
-    def _leaves(self) -> list[Any]:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return [vars(self).get(x.name) for x in fields if not x.metadata.get("static")]
-
-    def _prepared(self, **changes: Any) -> Self:
-        model = copy.copy(self)
-        assign(model, **changes)
-        try:
-            model._prepare()
-        except ValueError as error:
-            sizes = {np.shape(x)[:1] for x in jax.tree.leaves(self._leaves())}
-            if len(sizes) > 1 or sizes <= {()}:
-                raise
-            raise ValueError(
-                f"this {type(self).__name__} looks like a batch of {sizes.pop()[0]} models, for "
-                f"every leaf has that first axis ({error}). Sample one at a time, or use "
-                "jax.vmap(sample_one) over the batch"
-            ) from None
-        return model
+M = TypeVar("M")
+Fields = dict[str, Any]  # Values for some of a model's fields, by name.
+AUTO = "auto"
+_GENERAL_ADVICE = (
+    "The chain may mix slowly, or its update may never bring the bounds together "
+    "(checks.can_coalesce decides that from a table of its maps)."
+)
 
 
-class Origin(NamedTuple):
-    """What a model's fields do not show, and `dataclasses.replace` must know."""
+class Built(NamedTuple):
+    """What `Model.build` makes of a model's fields. It is never a part of the model's pytree.
 
-    auto: bool = False  # whether its `Choice` was left to it
-    graph: Any = None  # the one that its weights were given for
-
-
-class Choice(str):
-    """A field that may be "auto", and that reads as what the model then chose.
-
-    `dataclasses.replace` passes that reading back, and the model must choose again. So it is a str
-    of its own, equal to the one that a user would type, but not the same object.
+    Attributes:
+        kernel: What the driver runs. Where making it is slow, or traces a user's functions, this
+            may be a function that makes it. That function is called for each job, with the job's
+            `Tracing`.
+        method: The name of the method in use, if the model has a choice of methods.
+        advice: What to tell a user whose chains do not coalesce, or a function that works it out.
+        assumptions: What the kernel must assume of the parameters if they are later traced, such
+            as their signs. `build` then finds this as `self.assumptions`.
     """
 
-    _readings: ClassVar[dict[str, str]] = {}
-
-    def __new__(cls) -> Self:
-        return super().__new__(cls, "auto")
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __set__(self, model: Any, value: str) -> None:
-        assign(model, **{self._name: "auto" if value is self else value})
-
-    def __get__(self, model: Any, owner: type | None = None) -> str:
-        if model is None or not model._origin.auto:
-            return "auto" if model is None else vars(model)[self._name]
-        try:
-            chosen = vars(model._current())[self._name]
-        except (TypeError, ValueError):  # its leaves are no parameters: gradients, perhaps
-            chosen = vars(model)[self._name]
-        return self._readings.setdefault(chosen, "".join(list(chosen)))
-
-    @classmethod
-    def is_left(cls, given: Any, origin: Origin) -> bool:
-        if not isinstance(given, str):
-            return False
-        return given == "auto" or (origin.auto and given is cls._readings.get(given))
+    kernel: Kernel | Callable[..., Kernel]
+    method: str | None = None
+    advice: str | Callable[[], str] = _GENERAL_ADVICE
+    assumptions: np.ndarray | None = None
 
 
-class OneLane(Model):
-    """A model that is a `Coupling` by running its kernel with one lane."""
+@with_derived_fields
+class Model:
+    """The base of every model. A subclass declares fields, takes `@model`, and writes `build`.
 
-    def initial(self) -> Any:
-        return self._on_device().start(1)
+    The other methods have defaults. The optional abilities of a model are in `core.protocols`.
+    """
 
-    def advance(self, bounds: Any, key: Array) -> Any:
-        return self._on_device().step(bounds, key[None])
+    # Whether some fields are a user's functions, which may compute something new at any call.
+    holds_functions: ClassVar[bool] = False
+    # The role of each field, in the order of declaration. The decorator sets this.
+    roles: ClassVar[Mapping[str, Role]] = {}
 
-    def met(self, bounds: Any) -> Array:
-        kernel = self._on_device()
-        return kernel.met(bounds)[0] & (kernel.faulty(bounds)[0] == 0)
+    # What `build` decided when the model was constructed. Traced leaves cannot decide it again.
+    first_method: str | None = derived()
+    assumptions: np.ndarray | None = derived()
+    # The static fields that have become leaves, because they were once traced.
+    traced_statics: tuple[str, ...] = derived(default=())
+    originals: Mapping[str, Original] | None = derived()
 
-    def value(self, bounds: Any, key: Array) -> PyTree:
-        return jax.tree.map(lambda x: x[0], self._on_device().finish(bounds, key[None]))
+    def build(self) -> Built:
+        """Choose a method and make its tables, from fields in their usual form. Change nothing."""
+        raise NotImplementedError(f"{type(self).__name__} must define build(self)")
 
-    def _on_device(self) -> Kernel:
-        return jax.tree.map(jnp.asarray, kernel_of(self).forwards())
+    def usual_forms(self) -> Fields:
+        """Check the fields, and return the forms in which they should read, such as arrays.
 
+        It is called on the constructor's arguments, and again after any edit. So it must accept
+        the forms that it returns.
+        """
+        return {}
 
-class Tuned(OneLane):
-    """A model whose kernel is made of tables, which are kept."""
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """For `dataclasses.replace`: values for remembered fields whose arguments are `lost`.
 
-    _choice: ClassVar[str | None] = None  # the name of its `Choice`, if it has one
-    _origin: Origin = Origin()
-    _built: Kernel  # set by `_prepare`
+        An argument is lost when its array is edited, or passes through a transformation such as
+        `jit`. If that array could mean something else beside the new `arguments`, raise
+        ValueError. The result may also set derived fields of the new model.
+        """
+        return {name: vars(self)[name] for name in lost}
+
+    def when_flattened(self) -> Fields:
+        """Values for derived fields that must be brought up to date whenever JAX flattens this."""
+        return {}
+
+    def saved_fields(self) -> Fields:
+        """The values by which a saved run recognises this model. Their names are kept for ever."""
+        usual = checked(self)
+        found = {}
+        for name, role in self.roles.items():
+            if role.is_argument:
+                found[name] = getattr(self if role.reads_as else usual, name)
+        return found
+
+    def saved_constants(self) -> PyTree:
+        """The arrays that are bound to a user's functions, which a saved run also compares."""
+        return self if self.holds_functions else ()
+
+    def requested(self, name: str) -> Any:
+        """What the user asked for in a `request` field, such as "auto"."""
+        return vars(self)[name]
 
     def __post_init__(self) -> None:
-        if self._choice is not None:
-            auto = Choice.is_left(vars(self)[self._choice], self._origin)
-            assign(self, _origin=self._origin._replace(auto=auto))
-            assign(self, **({self._choice: "auto"} if auto else {}))
-        self._prepare()
-        self._remember(None)
+        arguments = dict(vars(self))
+        _normalise(self)
+        remembered = [name for name, role in self.roles.items() if role.remembered]
+        originals = {name: Original.of(arguments[name], vars(self)[name]) for name in remembered}
+        result = _build_and_keep(self, copy.copy(self))
+        assign(self, originals=originals, first_method=result.method)
+        assign(self, assumptions=result.assumptions)
 
-    @property
-    def _kernel(self) -> Kernel:
-        return self._current()._built
+    def __setstate__(self, state: Fields) -> None:
+        # Pickling and deep copies make arrays writeable again.
+        assign(self, **state)
+        _freeze_static_arrays(self)
 
-    def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
-        return self._kernel
-
-    def _with_chain(self) -> Self:
-        """This model, with a method that runs a chain."""
-        return self
-
-    def _exact_log_partition(self) -> float | None:
-        """If there is none, the model has a path by `_tempered`."""
-        return None
-
-    def _tempered(self, t: Any) -> Self:
-        """This model at t = 1, and at t = 0 one of `_log_partition_at_0`."""
-        raise NotImplementedError
-
-    def _log_partition_at_0(self) -> float:
-        raise NotImplementedError
-
-    def _current(self) -> Self:
-        """This model as its constructor would make it. With traced leaves it keeps its choice."""
-        leaves, (seen, model) = self._leaves(), vars(self).get("_memory", (None, None))
-        if seen is not None and len(seen) == len(leaves) and all(map(_is_same, leaves, seen)):
-            return self if model is None else model
-        if is_traced(leaves):
-            return self._prepared()
-        model = self._prepared(**({str(self._choice): "auto"} if self._origin.auto else {}))
-        model._remember(None)
-        self._remember(model)
-        return model
-
-    def _remember(self, model: Self | None) -> None:
-        seen = [x if isinstance(x, jax.Array) else copy.deepcopy(x) for x in self._leaves()]
-        assign(self, _memory=(seen, model))
+    def with_unchecked(self, **fields: object) -> Self:
+        """A copy with these fields, for code inside a trace that knows them to be valid."""
+        changed = copy.copy(self)
+        assign(changed, **fields)
+        return changed
 
 
-def _is_same(leaf: Any, seen: Any) -> bool:
-    if not isinstance(leaf, NUMBERS) or not isinstance(seen, NUMBERS):
-        return leaf is seen is None
-    return leaf is seen or (
-        not is_traced(leaf, seen) and np.array_equal(leaf, seen, equal_nan=True)
-    )
+def choice(*, default: str) -> Any:
+    """Declare the field that names a method. If it is left as "auto", it reads as the choice."""
+    return request(default=default, reads_as=_method_in_use)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Stamp:
-    """What a model's functions computed when it was flattened, or None if that is not known."""
-
-    model: Any
-    digest: Hashable = None
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Stamp) and (
-            self.digest is None or other.digest is None or self.digest == other.digest
-        )
-
-
-class Own(Model):
-    """A model that holds a user's functions, and traces them anew for each kernel."""
-
-    _stamp: _Stamp | None
-
-    def _flattening(self) -> dict[str, Any]:
-        """As an argument of the user's `jit`, it must look new when its functions compute anew."""
-        stamp, leaves = self._stamp, jax.tree.leaves(self._leaves())
-        if is_traced(leaves) or not all(isinstance(x, NUMBERS) for x in leaves):
-            return {"_stamp": stamp or _Stamp(None)}
-        model = self if stamp is None else stamp.model
-        return {"_stamp": _Stamp(model, model and model._digest())}
-
-    def _traces(self, key: Any) -> list[Traced]:
-        """Of each of the user's functions."""
-        raise NotImplementedError
-
-    def _digest(self) -> Hashable:
-        try:
-            traces = self._traces(default_key_type())
-            return tuple((x.code.digest, *map(digest_of, x.closed_over)) for x in traces)
-        except Exception:  # it cannot be traced here, and any use of it will say why
-            return None
-
-
-@functools.cache
-def default_key_type() -> Any:
-    return types_of(jax.eval_shape(lambda: as_key(0)))
-
-
-def kernel_of(model: Any, key: Any = None, trace: Tracing | None = None) -> Kernel:
-    """The kernel of a model as it now stands, for keys of the type of `key`."""
-    key, trace = default_key_type() if key is None else types_of(key), trace or Tracing()
-    if isinstance(model, Kernel):
-        return model
+def choice_left_to(model: object) -> str | None:
+    """The name of the model's `choice` field, if it has one and its user left it as "auto"."""
     if isinstance(model, Model):
-        return model._kernel_for(key, trace)
-    if isinstance(model, type) or not isinstance(model, Coupling):
-        raise TypeError(
-            f"{model!r:.60} is not a model. Wrap a step function in Monotone or Exhaustive, or "
-            "pass an object with the methods initial, advance, met and value"
-        )
-    return Coupled.of(model, trace, key)
+        for name, role in model.roles.items():
+            if role.reads_as is _method_in_use and model.requested(name) == AUTO:
+                return name
+    return None
+
+
+def _method_in_use(model: Model) -> str | None:
+    if choice_left_to(model) is None or is_traced(parameters_of(model)):
+        return model.first_method
+    try:
+        return built(model).method
+    except (TypeError, ValueError):  # Its leaves are not parameters. They may be gradients.
+        return model.first_method
+
+
+def parameters_of(model: object) -> list[PyTree]:
+    """The fields that are leaves. This also serves a user's subclass, which is not a pytree."""
+    if not isinstance(model, Model):
+        return []
+    values = vars(model)
+    found = []
+    for name, role in model.roles.items():
+        if not role.static or (role.leaf_if_traced and is_leaf_now(model, name)):
+            found.append(values[name])
+    return found
+
+
+def is_leaf_now(model: Model, name: str) -> bool:
+    """For a static field that may be traced. Once it is a leaf, it stays one, whatever it holds."""
+    return name in model.traced_statics or is_traced(vars(model)[name])
+
+
+def is_made_of_tables(model: object) -> bool:
+    """Whether this is a `Model` that runs none of a user's code."""
+    return isinstance(model, Model) and not model.holds_functions
+
+
+def holds_functions(model: object) -> bool:
+    """Whether this is a `Model` some of whose fields are a user's functions."""
+    return isinstance(model, Model) and model.holds_functions
+
+
+def checked(model: M) -> M:
+    """A copy of the model, with its fields checked again and in their usual forms.
+
+    A user's own `Coupling` has no fields to check, and is returned as it is.
+    """
+    if not isinstance(model, Model):
+        return model
+    usual = copy.copy(model)
+    try:
+        _normalise(usual)
+    except ValueError as error:
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(parameters_of(model))}
+        if len(lengths) > 1 or lengths <= {()}:
+            raise
+        raise ValueError(
+            f"this {type(model).__name__} looks like a batch of {lengths.pop()[0]} models, for "
+            f"every leaf has that first axis ({error}). Sample one at a time, or use "
+            "jax.vmap(sample_one) over the batch"
+        ) from None
+    return usual
+
+
+class _Kept(NamedTuple):
+    parameters: PyTree  # A snapshot of those from which the result was built.
+    result: Built
+
+
+_kept: dict[int, _Kept] = {}  # By the id of each model that is alive.
+
+
+def built(model: Model) -> Built:
+    """What the model's fields build as they now stand."""
+    kept = _kept.get(id(model))
+    if kept is not None and is_unchanged(parameters_of(model), kept.parameters):
+        return kept.result
+    return _build_and_keep(model, checked(model))
+
+
+def advice_for(model: object) -> str:
+    """What to tell a user whose chains do not coalesce. The model may be any `Coupling`."""
+    advice = built(model).advice if isinstance(model, Model) else _GENERAL_ADVICE
+    return advice if isinstance(advice, str) else advice()
+
+
+def _build_and_keep(model: Model, usual: Model) -> Built:
+    """The result may refer to the copy `usual`, but not to `model`, which it would keep alive."""
+    result = usual.build()
+    parameters = parameters_of(model)
+    if not model.holds_functions and not is_traced(parameters):
+        if id(model) not in _kept:
+            weakref.finalize(model, _kept.pop, id(model), None)
+        _kept[id(model)] = _Kept(snapshot(parameters), result)
+    return result
+
+
+def _normalise(model: Model) -> None:
+    assign(model, **model.usual_forms())
+    _freeze_static_arrays(model)
+
+
+def _freeze_static_arrays(model: Model) -> None:
+    """No one looks for edits in a static field, so none may be made."""
+    for name, role in model.roles.items():
+        value = vars(model).get(name)
+        is_static = role.static and name not in model.traced_statics
+        if is_static and isinstance(value, np.ndarray) and value.flags.writeable:
+            assign(model, **{name: read_only(value.copy())})

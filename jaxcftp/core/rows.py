@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.kernel import Hints, Kernel
 from jaxcftp.core.keys import fold
-from jaxcftp.core.pytree import STATIC, PyTree, pytree
+from jaxcftp.core.pytree import STATIC, pytree
+from jaxcftp.core.types import PyTree
 from jaxcftp.core.xla import rows
 
 
@@ -137,8 +138,8 @@ class Rows(Kernel):
     def fault(self) -> Any:  # type: ignore[override]
         return self._any().fault
 
-    def working_bytes(self) -> int:
-        return self._any().working_bytes()
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        return self._any().hints(lane_bytes)
 
     def in_tiles_of(self, lanes: int, platform: str = "cpu", spare_cores: bool = False) -> Self:
         if self._any().rows_as == "vmap":
@@ -148,18 +149,6 @@ class Rows(Kernel):
 
     def needs_doubling(self) -> bool:
         return self._any().needs_doubling()
-
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return self._any().cpu_lanes(lane_bytes)
-
-    def idle_lanes(self, lane_bytes: int) -> float:
-        return self._any().idle_lanes(lane_bytes)
-
-    def patience(self) -> int:
-        return self._any().patience()
-
-    def likely_horizon(self) -> Any:
-        return self._any().likely_horizon()
 
     def _any(self) -> Kernel:
         """The form of every row's kernel, with types in place of the leaves that differ."""

@@ -1,6 +1,7 @@
 """Exact draws from a density, by coupling an independence Metropolis–Hastings chain."""
 
-import dataclasses
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,18 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import as_function, log_value
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Parameter, parameter
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.keys import as_key, log_uniform
-from jaxcftp.core.model import Own
-from jaxcftp.core.own import Coupled
-from jaxcftp.core.pytree import STATIC, PyTree, assign, pytree
+from jaxcftp.core.model import Built, Fields
+from jaxcftp.core.numbers import scalar
+from jaxcftp.core.pytree import pytree
 from jaxcftp.core.result import samples_of
-from jaxcftp.models.common.parameters import scalar
-from jaxcftp.tracing.fresh import Traced, Tracing, types_of
+from jaxcftp.core.types import PyTree
+from jaxcftp.custom.model import UserCode
+from jaxcftp.tracing.coupled import Coupled
+from jaxcftp.tracing.fresh import Traced, Tracing
 
 _MOST_SLACK = 1e-4
+_ADVICE = "Almost no proposal comes near log_bound; tighten it, or propose nearer the target."
 
 
 class _Bounds(NamedTuple):
@@ -83,8 +90,8 @@ class _Independence(Coupled):
         return self.own_bounds(bounds).breached
 
 
-@pytree
-class IndependenceSampler(Own):
+@model
+class IndependenceSampler(UserCode):
     """The density ∝ exp(log_target), given proposals whose weight is bounded.
 
     A proposal that even the heaviest state would accept moves every copy of the chain to it. The
@@ -108,23 +115,21 @@ class IndependenceSampler(Own):
     Murdoch and Green (1998), Scandinavian Journal of Statistics 25, 483–502.
     """
 
-    log_target: Callable[[Any], Any]
-    propose: Callable[[Array], Any]
-    log_proposal: Callable[[Any], Any]
-    log_bound: Any
-    _stamp: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
-    _advice = "Almost no proposal comes near log_bound; tighten it, or propose nearer the target."
+    log_target: Callable[[PyTree], ArrayLike]
+    propose: Callable[[Array], PyTree]
+    log_proposal: Callable[[PyTree], ArrayLike]
+    log_bound: Parameter = parameter()
 
-    def initial(self) -> Any:
-        return self._chain(types_of(as_key(0)), Tracing()).initial()
+    def initial(self) -> PyTree:
+        return self._chain(Tracing()).initial()
 
-    def advance(self, bounds: Any, key: Array) -> Any:
-        return self._chain(types_of(key), Tracing()).advance(bounds, key)
+    def advance(self, bounds: PyTree, key: Array) -> PyTree:
+        return self._chain(Tracing(key)).advance(bounds, key)
 
-    def met(self, bounds: Any) -> Array:
+    def met(self, bounds: PyTree) -> Array:
         return bounds.met & ~bounds.breached
 
-    def value(self, bounds: Any, key: Array) -> PyTree:
+    def value(self, bounds: PyTree, key: Array) -> PyTree:
         return bounds.state
 
     def log_weight(self, x: PyTree) -> Array:
@@ -138,17 +143,24 @@ class IndependenceSampler(Own):
             function = jax.vmap(lambda x, inner=function: inner(x))
         return jnp.asarray(function(x), float)
 
-    def _prepare(self) -> None:
+    def usual_forms(self) -> Fields:
         names = "log_target", "propose", "log_proposal"
-        assign(self, **{name: as_function(name, getattr(self, name)) for name in names})
-        assign(self, log_bound=scalar("log_bound", self.log_bound))
+        functions = {name: as_function(name, getattr(self, name)) for name in names}
+        return functions | {"log_bound": scalar("log_bound", self.log_bound)}
 
-    def _chain(self, key: Any, trace: Tracing) -> _Chain:
+    def build(self) -> Built:
+        return Built(self._kernel, advice=_ADVICE)
+
+    def traced_functions(self, trace: Tracing) -> list[Traced]:
+        return [self._chain(trace).proposal]
+
+    def saved_constants(self) -> PyTree:
+        return [self.log_proposal, self.log_target, self.propose]
+
+    def _chain(self, trace: Tracing) -> _Chain:
         fields = self.log_target, self.propose, self.log_proposal, self.log_bound
-        return _Chain(trace(Partial(_proposal, *fields), key), self.log_bound)
+        return _Chain(trace(Partial(_proposal, *fields), trace.key_type), self.log_bound)
 
-    def _traces(self, key: Any) -> list[Traced]:
-        return [self._chain(key, Tracing()).proposal]
-
-    def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
-        return _Independence.of(self._prepared()._chain(key, trace), Tracing(fresh=False), key)
+    def _kernel(self, trace: Tracing) -> Kernel:
+        # The chain holds a finished trace, so tracing it again needs no care for freshness.
+        return _Independence.of(self._chain(trace), Tracing(trace.key_type, fresh=False))

@@ -4,29 +4,30 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from jaxcftp.core.kernel import Coupling
 from jaxcftp.core.loop import MAX_STEPS
 from jaxcftp.core.result import Result
+from jaxcftp.core.types import KeyLike, PyTree
 from jaxcftp.driver.job import Job
+from jaxcftp.driver.options import Options
 
 _MOST_MEMORY = 0.9  # the share of it that samples may take
 
 
 def sample(
     model: Coupling,
-    key: Any,
+    key: KeyLike,
     n: int,
     *,
     start: int = 0,
     max_steps: int = MAX_STEPS,
     schedule: Iterable[int] | None = None,
     batch_size: int | None = None,
-    observe: Callable[[Any], Any] | None = None,
-    devices: Sequence[Any] | None = None,
+    observe: Callable[[PyTree], PyTree] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Draw independent exact samples, numbered `start` to `start + n - 1`.
@@ -57,18 +58,8 @@ def sample(
         >>> jaxcftp.sample(model, 0, 100).samples.shape
         (100, 8, 8)
     """
-    job = Job(
-        model,
-        key,
-        n,
-        start=start,
-        max_steps=max_steps,
-        schedule=schedule,
-        batch_size=batch_size,
-        observe=observe,
-        devices=devices,
-        progress=progress,
-    )
+    options = Options(start, max_steps, schedule, batch_size, observe, devices, progress)
+    job = Job(model, key, n, options)
     require_room(job, job.n, "Use stream, or keep less of each with observe=")
     with job:
         out = job.empty(job.n)
@@ -78,15 +69,15 @@ def sample(
 
 def stream(
     model: Coupling,
-    key: Any,
+    key: KeyLike,
     n: int,
     *,
     start: int = 0,
     max_steps: int = MAX_STEPS,
     schedule: Iterable[int] | None = None,
     batch_size: int | None = None,
-    observe: Callable[[Any], Any] | None = None,
-    devices: Sequence[Any] | None = None,
+    observe: Callable[[PyTree], PyTree] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Iterator[Result]:
     """The samples of `sample`, in order and in bounded memory, as `Result`s.
@@ -100,18 +91,8 @@ def stream(
         >>> [len(part.samples) for part in jaxcftp.stream(model, 0, 100, batch_size=64)]
         [64, 36]
     """
-    job = Job(
-        model,
-        key,
-        n,
-        start=start,
-        max_steps=max_steps,
-        schedule=schedule,
-        batch_size=batch_size,
-        observe=observe,
-        devices=devices,
-        progress=progress,
-    )
+    options = Options(start, max_steps, schedule, batch_size, observe, devices, progress)
+    job = Job(model, key, n, options)
     size = job.batch_size or job.block
     require_room(job, min(size, job.n), "Lower batch_size")
     return _parts(job, size)

@@ -12,6 +12,8 @@ from jaxcftp.core.xla import config
 from jaxcftp.driver.planner import Costs
 
 _CPU_TILE_BYTES = 2**26  # of working memory
+_CPU_CACHE_BYTES = 2**16  # of bounds, unless the kernel gives its own width
+_MOST_CPU_LANES = 4096
 _NARROWER = 4  # the ratio of one width of tile to the next
 _COMPILE_SECONDS = 1.5
 _BYTE_SECONDS = 1e-9  # a step's time for each byte of bounds, until one has been timed
@@ -56,9 +58,13 @@ def grain(device: Any) -> int:
 
 def widest(kernel: Kernel, lane_bytes: int, device: Any) -> int:
     """The best number of lanes in a tile, given samples enough. It is a power of two."""
-    working = kernel.working_bytes()
+    hints = kernel.hints(lane_bytes)
+    working = hints.working_bytes
     if device.platform == "cpu":
-        best = min(kernel.cpu_lanes(lane_bytes), _CPU_TILE_BYTES // max(working, 1))
+        lanes = hints.cpu_lanes
+        if lanes is None:
+            lanes = min(_CPU_CACHE_BYTES // lane_bytes, _MOST_CPU_LANES)
+        best = min(lanes, _CPU_TILE_BYTES // max(working, 1))
     else:
         memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         room = memory // max(_BOUNDS_ROOM * lane_bytes, _WORKING_ROOM * working)
@@ -77,7 +83,7 @@ def first_costs(
         frozenset({lanes, *compiled}),
         worker_count(devices),
         _BYTE_SECONDS * lane_bytes,
-        kernel.idle_lanes(lane_bytes) if on_cpu else _IDLE_BYTES / lane_bytes,
+        kernel.hints(lane_bytes).idle_lanes if on_cpu else _IDLE_BYTES / lane_bytes,
         _CPU_LAUNCH_SECONDS if on_cpu else _ACCELERATOR_LAUNCH_SECONDS,
         _COMPILE_SECONDS,
         grain(devices[0]),

@@ -11,34 +11,39 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxcftp.core.arguments import as_function, whole
-from jaxcftp.core.kernel import reason
+from jaxcftp.core.kernel import Kernel, reason
 from jaxcftp.core.keys import WORD, as_key
 from jaxcftp.core.loop import MAX_STEPS
-from jaxcftp.core.model import Tuned, kernel_of
-from jaxcftp.core.pytree import KEPT, PyTree, bounded_jit, is_traced, pytree
+from jaxcftp.core.model import advice_for, is_made_of_tables
+from jaxcftp.core.protocols import GroupsRows, MakesKernel, RowGroup
+from jaxcftp.core.pytree import KEPT, bounded_jit, is_traced, pytree
 from jaxcftp.core.result import CoalescenceError, Result
 from jaxcftp.core.rows import Rows, Stacked
+from jaxcftp.core.types import KeyLike, PyTree
 from jaxcftp.driver import spot_checks
 from jaxcftp.driver.calls import require_room
-from jaxcftp.driver.job import Job, Subject, advice_for
+from jaxcftp.driver.job import Job, Subject
+from jaxcftp.driver.options import Options
 from jaxcftp.driver.program import signature, size_in_bytes
 from jaxcftp.tracing.fresh import Traced, Tracing, types_of
+from jaxcftp.tracing.kernels import kernel_of
 
+Build = Callable[[PyTree], Any]  # From a row of parameters to a model.
 _TABLE_BYTES = 2**28  # of the rows that one job takes
 _TRIAL_SEED = 0x6A09E667  # no usual seed, or a sample's own noise would choose its method
 _TRIAL_GROWTH = 4  # from one of a trial's horizons to the next
 
 
 def sample_each(
-    build: Callable[[Any], Any],
-    parameters: Any,
-    key: Any,
+    build: Build,
+    parameters: PyTree,
+    key: KeyLike,
     n: int = 1,
     *,
     max_steps: int = MAX_STEPS,
     batch_size: int | None = None,
     observe: Callable[[Any, Any], Any] | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Draw `n` exact samples of each of many models, which are compiled once.
@@ -66,18 +71,23 @@ def sample_each(
         >>> jaxcftp.sample_each(build, np.linspace(0.1, 0.3, 5), 0, 10).samples.shape
         (5, 10, 8, 8)
     """
-    build, options = as_function("build", build), {"max_steps": max_steps, "batch_size": batch_size}
-    seen = observe and Partial(_observed, build, as_function("observe", observe))
-    return sample_rows(
-        build, parameters, key, n, seen, **options, devices=devices, progress=progress
+    build = as_function("build", build)
+    of_pair = None
+    if observe is not None:
+        of_pair = Partial(_observed, build, as_function("observe", observe))
+    options = Options(
+        max_steps=max_steps,
+        batch_size=batch_size,
+        observe=of_pair,
+        devices=devices,
+        progress=progress,
     )
+    return sample_rows(build, parameters, key, n, options)
 
 
-def sample_rows(
-    build: Any, parameters: Any, key: Any, n: int, observe: Any, **options: Any
-) -> Result:
-    """Here `observe` takes a pair: a row of parameters, and a state."""
-    call = _Call(build, _as_rows(parameters), as_key(key), whole("n", n), observe, options)
+def sample_rows(build: Build, parameters: PyTree, key: KeyLike, n: int, options: Options) -> Result:
+    """Here `options.observe` takes a pair: a row of parameters, and a state."""
+    call = _Call(build, _as_rows(parameters), as_key(key), whole("n", n), options)
     if is_traced(call.key):
         raise TypeError("sample_each runs on the host; under jit or vmap use sample_one")
     if call.count * call.n > WORD:
@@ -128,19 +138,21 @@ def _observed(build: Any, observe: Any, pair: tuple[PyTree, PyTree]) -> PyTree:
 
 
 @pytree
-class _Built:
-    """A built-in model, whose tables are worked out later; or else a kernel, traced already."""
+class _Recipe:
+    """How to make the kernel of one row."""
 
-    recipe: Any
-    check: Any  # the kernel to spot-check, or None
+    recipe: PyTree  # A model whose tables are worked out later, or a kernel that is traced already.
+    check: Kernel | None  # The kernel to spot-check.
 
 
-def _recipe(build: Any, key: Any, row: PyTree) -> _Built:
-    model, trace = build(row), Tracing()
-    if isinstance(model, Tuned) and not jax.tree_util.all_leaves([model]):
-        return _Built(model, None)
-    kernel = kernel_of(model, key, trace)
-    return _Built(kernel, spot_checks.kernel_to_check(model, kernel, key, trace))
+def _recipe(build: Build, key_type: jax.ShapeDtypeStruct, row: PyTree) -> _Recipe:
+    model = build(row)
+    is_pytree = not jax.tree_util.all_leaves([model])
+    if is_made_of_tables(model) and is_pytree:
+        return _Recipe(model, None)
+    trace = Tracing(key_type)
+    kernel = kernel_of(model, trace)
+    return _Recipe(kernel, spot_checks.kernel_to_check(model, kernel, trace))
 
 
 @bounded_jit
@@ -150,7 +162,7 @@ def _recipes(build: Traced, parameters: Stacked) -> tuple[Stacked, Stacked]:
 
 @bounded_jit
 def _kernels(recipes: Stacked) -> Stacked:
-    return recipes.mapped(lambda x: getattr(x, "_kernel", x))
+    return recipes.mapped(lambda x: x.kernel() if isinstance(x, MakesKernel) else kernel_of(x))
 
 
 @functools.lru_cache(maxsize=KEPT)
@@ -164,12 +176,11 @@ def _padded(rows: np.ndarray) -> np.ndarray:
 
 
 class _Call(NamedTuple):
-    build: Any
+    build: Build
     parameters: PyTree
     key: Array
     n: int
-    observe: Any
-    options: dict[str, Any]
+    options: Options
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -179,13 +190,13 @@ class _Call(NamedTuple):
         numbers = np.arange(self.count)
         recipes, checks = self._traced()
         template = recipes.as_one()
-        groups = [(numbers, recipes)]
-        if hasattr(template, "_by_rows"):
-            groups = template._by_rows(recipes, self._trial)
+        groups = [RowGroup(numbers, recipes)]
+        if isinstance(template, GroupsRows):
+            groups = template.group_rows(recipes, self._trial)
         spot_checks.check_rows(checks, self.model, self.key)
         out, failure = None, None
         for members, group in groups:
-            for chosen, job in self._jobs(group, members, self.key, self.n, members):
+            for chosen, job in self._jobs(group, members, self.key, self.n, members, self.options):
                 out = self._empty(job) if out is None else out
                 part = job.empty(job.n)
                 try:
@@ -218,7 +229,9 @@ class _Call(NamedTuple):
         try:
             build = Tracing()(Partial(_recipe, self.build, types_of(self.key)), row)
         except Exception as error:
-            kernel_of(self.model(0), self.key)  # if this fails too, its error is the true cause
+            kernel_of(
+                self.model(0), Tracing(self.key)
+            )  # if this fails too, its error is the true cause
             raise TypeError(
                 "build works on a row of numbers, but not on a traced one. All rows must share "
                 "the graph, the shapes and the options, and may differ only in real parameters: "
@@ -235,7 +248,7 @@ class _Call(NamedTuple):
         key: Array,
         n: int,
         streams: np.ndarray,
-        **more: Any,
+        options: Options,
     ) -> Iterator[tuple[np.ndarray, Job]]:
         """Each job, and the places among `recipes` of its rows. `names` are their numbers."""
         room = max(1, _TABLE_BYTES // max(1, _row_bytes(signature(recipes.take(np.zeros(1, int))))))
@@ -245,13 +258,13 @@ class _Call(NamedTuple):
             slots = _padded(chosen) if recipes.count <= size else np.resize(chosen, size)
             kernels = _kernels(recipes.take(slots))
             self._require_valid(kernels, names[slots])
-            options = {"start": 0, "schedule": None, "observe": self.observe} | self.options | more
-            options["subject"] = self._subject(names[chosen])
-            kept = options["observe"] and jax.tree.map(
-                lambda x, s=slots: x[names[s]], self.parameters
+            observed = None
+            if options.observe is not None:
+                observed = jax.tree.map(lambda x, rows=names[slots]: x[rows], self.parameters)
+            kernel = Rows(
+                kernels, np.uint32(len(chosen)), streams[slots].astype(np.uint32), observed
             )
-            kernel = Rows(kernels, np.uint32(len(chosen)), streams[slots].astype(np.uint32), kept)
-            yield chosen, Job(kernel, key, n * len(chosen), **options)
+            yield chosen, Job(kernel, key, n * len(chosen), options, self._subject(names[chosen]))
 
     def _require_valid(self, kernels: Stacked, names: np.ndarray) -> None:
         if (valid := kernels.as_one().valid) is not None and not np.all(valid := np.asarray(valid)):
@@ -269,9 +282,10 @@ class _Call(NamedTuple):
         key = jax.random.key(_TRIAL_SEED, impl=jax.random.key_impl(self.key))
         met = np.zeros(recipes.count, bool)
         schedule = [steps // _TRIAL_GROWTH**k for k in (2, 1, 0)]
-        more = {"schedule": schedule, "max_steps": steps + 1, "patience": WORD}
-        more |= {"progress": False, "observe": None}
-        for chosen, job in self._jobs(recipes, names, key, 1, np.zeros_like(names), **more):
+        options = self.options._replace(
+            schedule=schedule, max_steps=steps + 1, patience=WORD, progress=False, observe=None
+        )
+        for chosen, job in self._jobs(recipes, names, key, 1, np.zeros_like(names), options):
             part = job.empty(job.n)
             with contextlib.suppress(CoalescenceError), job:
                 job.fill(part, 0)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from types import TracebackType
 from typing import Any, NamedTuple
 
@@ -12,11 +12,13 @@ import numpy as np
 from jaxcftp.core.arguments import as_function, whole
 from jaxcftp.core.kernel import reason
 from jaxcftp.core.keys import WORD, as_key
-from jaxcftp.core.loop import furthest
-from jaxcftp.core.model import kernel_of
+from jaxcftp.core.model import advice_for
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.result import CoalescenceError, Result
+from jaxcftp.core.types import KeyLike
 from jaxcftp.driver import devices as hardware
+from jaxcftp.driver.one import furthest
+from jaxcftp.driver.options import Options
 from jaxcftp.driver.planner import Evidence, Rules, ScheduleEnded, Wave, plan
 from jaxcftp.driver.program import lane_types, size_in_bytes
 from jaxcftp.driver.progress import Progress
@@ -24,14 +26,11 @@ from jaxcftp.driver.schedule import Schedule, doubled
 from jaxcftp.driver.spot_checks import spot_check_for
 from jaxcftp.driver.workers import Outcome, Workers
 from jaxcftp.tracing.fresh import Traced, Tracing
+from jaxcftp.tracing.kernels import kernel_of
 
 _FEW_STEPS = 64  # failing within these says nothing of the model
 _BLOCK_BYTES, _BLOCK_WAVES = 2**25, 128  # the most samples that are finished together
 _FLAG_BYTES = 5  # of `coalesced` and `horizon`
-_ADVICE = (
-    "The chain may mix slowly, or its update may never bring the bounds together "
-    "(checks.can_coalesce decides that from a table of its maps)."
-)
 
 
 class Subject(NamedTuple):
@@ -41,47 +40,36 @@ class Subject(NamedTuple):
     advice: Callable[[int], str]
 
 
-def advice_for(model: Any) -> str:
-    return getattr(model, "_advice", _ADVICE)
-
-
 class Job:
     """Checks its arguments and traces at once; compiles and runs in `fill`."""
 
     def __init__(
-        self,
-        model: Any,
-        key: Any,
-        n: int,
-        *,
-        start: int,
-        max_steps: int,
-        schedule: Iterable[int] | None,
-        batch_size: int | None,
-        observe: Any,
-        devices: Any,
-        progress: bool | None,
-        subject: Subject | None = None,
-        patience: int | None = None,
+        self, model: object, key: KeyLike, n: int, options: Options, subject: Subject | None = None
     ) -> None:
-        self.n, self.start = whole("n", n, 0, WORD), whole("start", start)
+        self.n = whole("n", n, 0, WORD)
+        self.start = whole("start", options.start)
         if self.start + self.n > WORD:
             raise ValueError(
                 f"start + n is {self.start + self.n:,}, but sample indices must fit 32 bits; "
                 "use another key for further samples"
             )
-        max_steps = whole("max_steps", max_steps, 1)
-        self.batch_size = None if batch_size is None else whole("batch_size", batch_size, 1)
-        given = None if schedule is None else Schedule(schedule)
-        key, trace, devices = as_key(key), Tracing(), hardware.local_devices(devices)
-        kernel = kernel_of(model, key, trace)
+        max_steps = whole("max_steps", options.max_steps, 1)
+        self.batch_size = None
+        if options.batch_size is not None:
+            self.batch_size = whole("batch_size", options.batch_size, 1)
+        given = None if options.schedule is None else Schedule(options.schedule)
+        key = as_key(key)
+        trace = Tracing(key)
+        devices = hardware.local_devices(options.devices)
+        kernel = kernel_of(model, trace)
         lane_bytes, self.state_type = lane_types(kernel, key)
-        if observe is not None:
-            observe = trace(as_function("observe", observe), self.state_type)
+        observe = None
+        if options.observe is not None:
+            observe = trace(as_function("observe", options.observe), self.state_type)
         if is_traced(kernel, observe, key):
             raise TypeError("sample and stream run on the host; under jit or vmap use sample_one")
         self.traces = [x for x in (*vars(kernel).values(), observe) if isinstance(x, Traced)]
-        self._spot_check = spot_check_for(model, kernel, key, trace) if self.n else None
+        self._spot_check = spot_check_for(model, kernel, trace) if self.n else None
 
         most = min(hardware.widest(kernel, lane_bytes, devices[0]), self.batch_size or WORD)
         share = math.ceil(self.n / (workers := hardware.worker_count(devices)))
@@ -100,12 +88,15 @@ class Job:
         after: Any = given and given.after
         if kernel.needs_doubling():
             after = functools.partial(doubled, given)
-        limit, guess = furthest(kernel, max_steps), kernel.likely_horizon()
-        patience = patience or kernel.patience()
+        hints = kernel.hints(lane_bytes)
         self._rules = Rules(
-            limit, patience, None if guess is None else int(guess), kernel.backward, after
+            furthest(kernel, max_steps),
+            options.patience or hints.patience,
+            None if hints.likely_horizon is None else int(hints.likely_horizon),
+            kernel.backward,
+            after,
         )
-        self._seen, self._fault, self._show = Evidence(), kernel.fault, progress
+        self._seen, self._fault, self._show = Evidence(), kernel.fault, options.progress
         # Samples of one model fail alike, but those of several go on while any of them still end.
         self._persistent = subject is not None
         self._subject = subject or Subject("sample {}".format, lambda _: advice_for(model))

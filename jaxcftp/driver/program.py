@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxcftp.core import loop
 from jaxcftp.core.kernel import Kernel
-from jaxcftp.core.pytree import KEPT, PyTree
+from jaxcftp.core.pytree import KEPT
+from jaxcftp.core.types import PyTree
 from jaxcftp.core.xla import compile_for, config
 from jaxcftp.driver.devices import grain
 from jaxcftp.tracing.fresh import types_of

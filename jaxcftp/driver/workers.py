@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcftp.core.pytree import PyTree
+from jaxcftp.core.types import PyTree
 from jaxcftp.driver.devices import grain, worker_count
 from jaxcftp.driver.planner import Wave
 from jaxcftp.driver.program import Program, Settings, programs_for

@@ -100,6 +100,12 @@ class Graph:
             return f"grid({self._shape}, periodic={self._periodic})"
         return f"Graph({self.num_vertices} vertices, {len(self._edges)} edges)"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickling and deep copies make arrays writeable again.
+        vars(self).update(state)
+        _frozen(self._edges)
+        _frozen(self._weights)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._identity == other._identity
 

@@ -11,11 +11,14 @@ from jax import Array, lax
 from jaxcftp.core.arguments import as_function, whole
 from jaxcftp.core.gradients import guarded, without_gradient
 from jaxcftp.core.keys import as_key, fold
-from jaxcftp.core.loop import MAX_STEPS, one_sample
-from jaxcftp.core.model import Model, Own, Tuned, kernel_of
+from jaxcftp.core.loop import MAX_STEPS
+from jaxcftp.core.model import holds_functions, is_made_of_tables, parameters_of
+from jaxcftp.core.protocols import HasFugacities, HasLogWeight
 from jaxcftp.core.pytree import is_traced
-from jaxcftp.tracing.fresh import types_of
+from jaxcftp.driver.one import one_sample
+from jaxcftp.tracing.fresh import Tracing, types_of
 from jaxcftp.tracing.jumps import moving_jumps
+from jaxcftp.tracing.kernels import kernel_of
 
 _MOVES_A_JUMP = (
     "a parameter that moves a jump in log_weight, such as a reach, a hard core or the edge of a "
@@ -50,15 +53,15 @@ def expectation(
     f, n, max_steps = as_function("f", f), whole("n", n, 1), whole("max_steps", max_steps, 1)
     keys = fold(as_key(key), np.arange(max(n, 2), dtype=np.uint32))  # a baseline needs another
     # With its parameters constant, a model outside `jit` can still choose its method.
-    is_pytree = isinstance(model, Tuned) and not jax.tree_util.all_leaves([model])
-    kernel = kernel_of(without_gradient(model) if is_pytree else model, keys[0])
+    is_pytree = is_made_of_tables(model) and not jax.tree_util.all_leaves([model])
+    kernel = kernel_of(without_gradient(model) if is_pytree else model, Tracing(keys[0]))
     result = jax.vmap(lambda key: one_sample(kernel, key, max_steps))(keys)
     unknown = jnp.where(result.coalesced.all(), 1, np.nan)
     values = jax.tree.map(
         lambda x: x.astype(jnp.result_type(x, float)), jax.vmap(f)(result.samples)
     )
     means = jax.tree.map(lambda x: x[:n].mean(0), values)
-    if hasattr(model, "log_weight"):
+    if isinstance(model, HasLogWeight):
         score = _scores(model, result.samples, unknown)
 
         def with_gradient(mean: Array, x: Array) -> Array:
@@ -71,20 +74,20 @@ def expectation(
     return jax.tree.map(lambda x: x * unknown.astype(x.dtype), means)
 
 
-def _scores(model: Any, samples: Any, unknown: Array) -> Array:
+def _scores(model: HasLogWeight, samples: Any, unknown: Array) -> Array:
     """Zeros, with the derivative of each sample's log weight, if that gives the true gradient."""
     log_weight = model.log_weight
     logs = jax.vmap(log_weight)(samples)
-    if isinstance(model, Own):
+    if holds_functions(model):
         moving = moving_jumps(log_weight, types_of(jax.tree.map(lambda x: x[0], samples)))
         logs += guarded(jnp.float32(0), moving, _MOVES_A_JUMP)
-    if isinstance(model, Model):
-        # Only the derivatives of these terms are kept. Each is 0, or else NaN.
-        for base in filter(is_traced, model._bases()):
-            logs += jnp.sum(base * jnp.where(base == 0, np.nan, 0))
-        for leaf in filter(is_traced, jax.tree.leaves(model._leaves())):
-            if jnp.issubdtype(leaf.dtype, jnp.floating):  # a failure reaches every parameter
-                logs += jnp.sum(leaf) * (unknown - 1)
+    # Only the derivatives of the next terms are kept. Each is 0, or else NaN.
+    if isinstance(model, HasFugacities):
+        for fugacity in filter(is_traced, model.fugacities()):
+            logs += jnp.sum(fugacity * jnp.where(fugacity == 0, np.nan, 0))
+    for leaf in filter(is_traced, jax.tree.leaves(parameters_of(model))):
+        if jnp.issubdtype(leaf.dtype, jnp.floating):  # A failure reaches every parameter.
+            logs += jnp.sum(leaf) * (unknown - 1)
     return _score(logs)
 
 

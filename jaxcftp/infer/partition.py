@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from jaxcftp.core.keys import WORD, as_key
-from jaxcftp.core.loop import MAX_STEPS
-from jaxcftp.core.model import Tuned
+from jaxcftp.core.model import checked, parameters_of
+from jaxcftp.core.protocols import HasLogPartition, HasTemperedPath
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.driver.each import sample_rows
+from jaxcftp.driver.options import Options
 from jaxcftp.mcmc.estimates import Estimate
 
 _PILOT_POINTS, _PILOT_DRAWS, _MOST_PILOTS = 128, 4, 24
@@ -47,18 +48,19 @@ def log_partition(model: Any, key: Any, *, error: float = 0.05) -> Estimate:
     """
     if not isinstance(error, int | float | np.number) or not 0 < error < math.inf:
         raise ValueError(f"error must be a positive number, not {error!r}")
-    if not isinstance(model, Tuned) or not hasattr(model, "log_weight"):
+    if not isinstance(model, HasLogPartition | HasTemperedPath):
         raise TypeError(
             f"a {type(model).__name__} has no partition function that can be found; this takes a "
             "built-in model of spins, RandomCluster, HardCore or PlanePartitions"
         )
-    key, model = as_key(key), model._current()
-    if is_traced(model._leaves(), key):
+    key, model = as_key(key), checked(model)
+    if is_traced(parameters_of(model), key):
         raise TypeError(
             "log_partition runs on the host. Its gradient is that of the mean of log_weight over "
             "fixed exact samples"
         )
-    if (exact := model._exact_log_partition()) is not None:
+    exact = model.exact_log_partition() if isinstance(model, HasLogPartition) else None
+    if exact is not None:
         return Estimate(exact, 0.0, math.inf)
     keys = (jax.random.fold_in(key, i) for i in itertools.count())
     # The pilot only sets the sizes, so that its luck cannot choose when to stop.
@@ -98,7 +100,7 @@ def _integral(model: Any, key: Array, edges: np.ndarray, draws: int) -> Estimate
     points = edges[:-1] + widths * (words + 0.5) / WORD
     slopes = _slopes(model, for_samples, points.ravel(), draws)
     first, second = widths * slopes.mean(1).reshape(2, -1)
-    mean = model._log_partition_at_0() + (first + second).sum() / 2
+    mean = model.log_partition_at_zero() + (first + second).sum() / 2
     return Estimate(float(mean), float(np.linalg.norm(first - second) / 2), float(slopes.size))
 
 
@@ -107,8 +109,7 @@ def _slopes(model: Any, key: Array, points: np.ndarray, draws: int) -> np.ndarra
 
     def slope(pair: tuple[Array, Any]) -> Array:
         t, state = pair
-        return jax.jvp(lambda t: model._tempered(t).log_weight(state), (t,), (jnp.ones_like(t),))[1]
+        return jax.jvp(lambda t: model.tempered(t).log_weight(state), (t,), (jnp.ones_like(t),))[1]
 
-    options = {"max_steps": MAX_STEPS, "batch_size": None, "devices": None, "progress": None}
-    found = sample_rows(lambda t: model._tempered(t), points, key, draws, slope, **options)
+    found = sample_rows(lambda t: model.tempered(t), points, key, draws, Options(observe=slope))
     return found.samples.astype(float)

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import fft
 
 from jaxcftp.core.arguments import as_function, log_value
-from jaxcftp.core.pytree import PyTree, bounded_jit
+from jaxcftp.core.pytree import bounded_jit
+from jaxcftp.core.types import PyTree
 from jaxcftp.mcmc.forward import as_rows, type_of_one
 from jaxcftp.mcmc.ranges import watched
 from jaxcftp.tracing.fresh import Traced, Tracing

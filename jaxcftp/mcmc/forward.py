@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core.arguments import as_function, whole
-from jaxcftp.core.couplings import Step
 from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.keys import as_key, fold
-from jaxcftp.core.pytree import PyTree, bounded_jit
+from jaxcftp.core.pytree import bounded_jit
 from jaxcftp.core.result import samples_of
+from jaxcftp.core.types import PyTree
+from jaxcftp.custom.step_model import Step
 from jaxcftp.driver.program import size_in_bytes
 from jaxcftp.tracing.fresh import Tracing, types_of
 

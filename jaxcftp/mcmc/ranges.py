@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core.pytree import PyTree
+from jaxcftp.core.types import PyTree
 from jaxcftp.tracing import plain
 from jaxcftp.tracing.code import Body, Op
 from jaxcftp.tracing.fresh import Traced

@@ -13,10 +13,11 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxcftp.core.arguments import as_function, log_value, require_choice
-from jaxcftp.core.couplings import Step
 from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.keys import log_uniform
-from jaxcftp.core.pytree import STATIC, PyTree, is_traced, pytree
+from jaxcftp.core.pytree import STATIC, is_traced, pytree
+from jaxcftp.core.types import PyTree
+from jaxcftp.custom.step_model import Step
 
 LogDensity = Callable[[Any], Any]
 ACCEPTANCES = ("metropolis", "barker")

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from jaxcftp import checks
 from jaxcftp.checks.fit import tally
-from jaxcftp.core.couplings import Exhaustive, Monotone
 from jaxcftp.core.keys import as_key
-from jaxcftp.core.model import Tuned, kernel_of
+from jaxcftp.core.protocols import HasChain
 from jaxcftp.driver.program import lane_types
 from jaxcftp.plot.canvas import COLOURS, axes, name_ticks
 from jaxcftp.tracing.fresh import Tracing
+from jaxcftp.tracing.kernels import forward_kernel, kernel_of
 
 _MOST_BARS = 40
 
@@ -58,9 +58,9 @@ def sandwich(
 
     `observe(state)` is the height drawn; by default, the mean of the state's entries.
     """
-    if not isinstance(model, Monotone | Exhaustive | Tuned):
-        raise TypeError("only Monotone, Exhaustive and built-in models have paths to draw")
-    model = model._with_chain() if isinstance(model, Tuned) else model
+    if isinstance(model, HasChain):
+        model = model.with_chain()
+    _require_paths(model, as_key(key))
     (needed,) = checks.coalescence_times(model, key, 1, start=index, max_steps=max_steps)
     horizons = 2 ** np.arange(int(max(needed, 1) - 1).bit_length() + 1)
     paths = _paths(model, jax.random.fold_in(as_key(key), index), horizons, observe or _mean)
@@ -87,10 +87,16 @@ def coalescence_times(times: ArrayLike, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _require_paths(model: object, key: Array) -> None:
+    """A kernel whose bounds are not copies of its chain raises TypeError here, before any run."""
+    kernel = kernel_of(model, Tracing(key)).forwards()
+    jax.eval_shape(lambda kernel: kernel.copies(kernel.start(1), key[None]), kernel)
+
+
 def _paths(model: Any, key: Array, horizons: np.ndarray, observe: Any) -> np.ndarray:
     """[horizons, times, copies]. Each run waits at its initial bounds until its horizon."""
-    trace = Tracing()
-    kernel = jax.tree.map(jnp.asarray, kernel_of(model, key, trace).forwards())
+    trace = Tracing(key)
+    kernel = forward_kernel(model, trace)
     height = trace(observe, lane_types(kernel, key)[1])
 
     def heights(bounds: Any) -> Array:

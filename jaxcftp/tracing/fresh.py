@@ -15,8 +15,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxcftp.core.pytree import STATIC, PyTree, capture, pytree, release
+from jaxcftp.core.keys import as_key
+from jaxcftp.core.pytree import STATIC, capture, pytree, release
+from jaxcftp.core.types import PyTree
 from jaxcftp.tracing import plain
 from jaxcftp.tracing.analysis import Analysis, analyse
 from jaxcftp.tracing.code import Code, jaxprs_in, opened, read
@@ -50,6 +53,11 @@ class Traced:
         return analyse(self.code, len(self.constants))
 
     @property
+    def working_bytes(self) -> int:
+        """The most memory that one call needs."""
+        return self.analysis.lane_bytes
+
+    @property
     def returns(self) -> PyTree:
         types = [self.code.types[x] for x in self.code.main.outputs]
         return jax.tree.unflatten(self.results, types_of(types))
@@ -62,9 +70,17 @@ def types_of(tree: PyTree) -> PyTree:
 class Tracing:
     """The traces of one call, which share a new axis if any of them needs it."""
 
-    def __init__(self, fresh: bool = True) -> None:
-        """`fresh` may be false for code that reads nothing but its arguments."""
+    def __init__(self, key: Array | jax.ShapeDtypeStruct | None = None, fresh: bool = True) -> None:
+        """`key` shows the type of the call's keys, which is Threefry's by default.
+
+        `fresh` may be false for code that reads nothing but its arguments.
+        """
+        self._key_type = None if key is None else types_of(key)
         self._fresh = fresh
+
+    @property
+    def key_type(self) -> jax.ShapeDtypeStruct:
+        return _default_key_type() if self._key_type is None else self._key_type
 
     def __call__(self, function: Callable[..., Any], *args: PyTree) -> Traced:
         """`args` are arrays or their types. Numbers in `function`, as a pytree, become inputs."""
@@ -88,6 +104,11 @@ class Tracing:
         if (number := next(_axes)) % CLEAR_EVERY == 0:
             jax.clear_caches()
         return f"jaxcftp {number}"
+
+
+@functools.cache
+def _default_key_type() -> jax.ShapeDtypeStruct:
+    return types_of(jax.eval_shape(lambda: as_key(0)))
 
 
 def _bind(code: Code, closed_over: list[Any], bound: list[Any], results: Any) -> Traced:

@@ -5,14 +5,7 @@ from typing import NamedTuple
 
 from jaxcftp.graphs.labels import is_counting
 from jaxcftp.io.reading import columns
-from jaxcftp.io.reading.tables import (
-    Row,
-    Table,
-    is_missing,
-    is_number,
-    is_whole,
-    skipped_notes,
-)
+from jaxcftp.io.reading.tables import Row, Table, is_missing, is_number, is_whole, skipped_notes
 
 _TOP = 5  # rows, within which a header must come
 _SAMPLED = 50  # rows that show whether a column holds numbers

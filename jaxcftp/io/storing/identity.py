@@ -4,7 +4,6 @@ Parameters are described as the user gave them, which later versions can reprodu
 functions are known only by the code that they trace to, which is comparable within one version.
 """
 
-import dataclasses
 import hashlib
 from typing import Any
 
@@ -13,12 +12,9 @@ import numpy as np
 from scipy import sparse
 
 import jaxcftp
-from jaxcftp.core.couplings import Monotone
-from jaxcftp.core.model import Model, Tuned
-from jaxcftp.custom.independence import IndependenceSampler
+from jaxcftp.core.model import is_made_of_tables
+from jaxcftp.core.protocols import DescribesItself
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.models.common.parameters import collapsed
-from jaxcftp.models.spins.model import SpinModel
 from jaxcftp.tracing.code import digest_of
 from jaxcftp.tracing.fresh import Traced
 
@@ -35,24 +31,15 @@ def versions() -> dict[str, Any]:
 
 def describe(model: Any) -> dict[str, Any]:
     found: dict[str, Any] = {"type": type(model).__name__}
-    if isinstance(model, Model):
-        model = model._current() if isinstance(model, Tuned) else model
-        names = [x.name for x in dataclasses.fields(model) if x.name[0] != "_"]
-        fields = {name: getattr(model, name) for name in names if name != "check"}
-        if isinstance(model, SpinModel):  # equal entries count as one number
-            fields |= {name: collapsed(fields[name]) for name in ("field", "weights")}
-        found |= {name: _describe(value) for name, value in fields.items()}
+    if isinstance(model, DescribesItself):
+        found |= {name: _describe(value) for name, value in model.saved_fields().items()}
     return found
 
 
 def parameters(model: Any, observe: Any) -> str | None:
     """A digest of the arrays bound to the user's own code, comparable between versions."""
-    own = [model, observe]
-    if type(model) is Monotone:
-        own[:1] = [model.step, model.bottom, model.top, model.leq]
-    elif isinstance(model, Tuned | IndependenceSampler):
-        own[:1] = [x for _, x in sorted(vars(model).items()) if callable(x)]
-    leaves = jax.tree.leaves(own, is_leaf=lambda x: isinstance(x, Tuned))
+    own = model.saved_constants() if isinstance(model, DescribesItself) else model
+    leaves = jax.tree.leaves([own, observe], is_leaf=is_made_of_tables)
     numbers = [_describe(x) for x in leaves if isinstance(x, _NUMBERS) and _is_real(x)]
     return _digest(repr(numbers).encode()) if numbers else None
 

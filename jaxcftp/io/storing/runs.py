@@ -14,9 +14,11 @@ from jaxcftp.core.arguments import whole
 from jaxcftp.core.kernel import Coupling
 from jaxcftp.core.keys import WORD, as_key
 from jaxcftp.core.loop import MAX_STEPS
-from jaxcftp.core.model import Tuned
+from jaxcftp.core.model import choice_left_to, is_made_of_tables
+from jaxcftp.core.protocols import HasLabels
 from jaxcftp.core.result import Result
 from jaxcftp.driver.job import Job
+from jaxcftp.driver.options import Options
 from jaxcftp.io.common import PathLike, note
 from jaxcftp.io.storing import identity, manifest, redraw, results
 from jaxcftp.io.storing.shards import Shard, in_cluster
@@ -62,23 +64,11 @@ def sample_to(
     directory, n = Path(directory), whole("n", n, 1, WORD)
     me, model = Shard.of(shard), as_begun(directory, model)
     own = me.samples(n)
-    job = Job(
-        model,
-        key,
-        len(own),
-        start=own.start,
-        max_steps=max_steps,
-        schedule=schedule,
-        batch_size=batch_size,
-        observe=observe,
-        devices=devices,
-        progress=progress,
-    )
+    options = Options(own.start, max_steps, schedule, batch_size, observe, devices, progress)
+    job = Job(model, key, len(own), options)
     empty, typed = job.empty(0), as_key(key)
     results.layout_of(empty.samples)  # fails now, if these cannot be saved
-    labels = getattr(model, "labels", None) or getattr(
-        getattr(model, "graph", None), "given_labels", None
-    )
+    labels = model.sample_labels() if isinstance(model, HasLabels) else None
     wanted = {
         "n": n,
         "model": identity.describe(model),
@@ -92,7 +82,7 @@ def sample_to(
         "code": identity.code(job.traces),
         "versions": identity.versions(),
         "settings": dict(settings or {}),
-        "labels": [str(x) for x in labels] if isinstance(labels, tuple) else None,
+        "labels": [str(x) for x in labels] if labels is not None else None,
     }
 
     def is_done(other: Shard) -> bool:
@@ -119,14 +109,13 @@ def sample_to(
 
 def as_begun(directory: Path, model: Any) -> Any:
     """A model whose method was left to "auto", with the one that drew the samples held here."""
-    if not (isinstance(model, Tuned) and model._choice and model._origin.auto):
-        return model
-    if not ((directory / manifest.NAME).exists() and manifest.spans(directory)):
+    choice = choice_left_to(model)
+    if choice is None or not ((directory / manifest.NAME).exists() and manifest.spans(directory)):
         return model
     begun, now = manifest.read(directory)["model"], identity.describe(model)
-    if [name for name in begun if begun[name] != now.get(name)] != [model._choice]:
+    if [name for name in begun if begun[name] != now.get(name)] != [choice]:
         return model
-    return dataclasses.replace(model, **{model._choice: begun[model._choice]})  # type: ignore[type-var]
+    return dataclasses.replace(model, **{choice: begun[choice]})
 
 
 def _require_same_code(
@@ -135,7 +124,7 @@ def _require_same_code(
     """Check what the manifest's digest could not, and say what still cannot be checked."""
     then, now = saved["versions"], identity.versions()
     same_jax = all(then.get(x) == now[x] for x in ("jax", "backend"))
-    same_bits = then == now or (same_jax and not isinstance(model, Tuned))
+    same_bits = then == now or (same_jax and not is_made_of_tables(model))
     compared = same_bits or not job.traces
     if same_bits and identity.has_hidden_code(job.traces):
         redraw.require_same_samples(job, directory, saved, wholly=own)

@@ -18,10 +18,7 @@ def transitions(
 ) -> tuple[sparse.csr_array, Sequence[Hashable]]:
     """The matrix with rows that sum to 1, and a name for each state."""
     matrix, found = square_matrix(matrix, "matrix")
-    count, labels = matrix.shape[0], found if labels is None else labels
-    names = range(count) if labels is None else tuple(labels)
-    if labels is not None and not len(names) == len(set(names)) == count:
-        raise ValueError(f"labels must be {count} different names, one for each state")
+    names = state_names(matrix.shape[0], found if labels is None else labels)
     zero_tiny_negatives(matrix)
     require_probabilities(matrix, names)
     sums = matrix.sum(1)
@@ -31,6 +28,16 @@ def transitions(
             + _remedy(matrix, sums)
         )
     return by_row(matrix), names
+
+
+def state_names(count: int, labels: Sequence[Hashable] | None) -> Sequence[Hashable]:
+    """The labels as a tuple, or else the states' numbers."""
+    if labels is None:
+        return range(count)
+    names = tuple(labels)
+    if not len(names) == len(set(names)) == count:
+        raise ValueError(f"labels must be {count} different names, one for each state")
+    return names
 
 
 def zero_tiny_negatives(matrix: sparse.csr_array) -> int:

@@ -15,8 +15,9 @@ from jax import Array, lax
 from scipy import special
 
 from jaxcftp.core import control
-from jaxcftp.core.kernel import VECTOR, Kernel, per_lane
+from jaxcftp.core.kernel import VECTOR, Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.boxes import OPEN
@@ -26,7 +27,7 @@ from jaxcftp.models.clusters.box_sweep import BoxSweep
 from jaxcftp.models.clusters.labels import cluster_labels
 from jaxcftp.models.clusters.order import Order, order_of
 from jaxcftp.models.clusters.sweep import BITS, Pair, Sweep
-from jaxcftp.models.common.parameters import namespace, threshold
+from jaxcftp.models.common.parameters import threshold
 
 VERDICT = np.dtype(f"uint{2 * LEAF}").type
 _DISPATCH_LANES = 48  # whose share of a listed sweep takes as long as dispatching its kernels
@@ -130,14 +131,12 @@ class Bonds(Kernel):
     def parts(self) -> int:
         return 2 if self.apart else 1
 
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return min(128, 2**27 // lane_bytes)
-
-    def idle_lanes(self, lane_bytes: int) -> float:
-        return 1 if isinstance(self.sweep, BoxSweep) else _DISPATCH_LANES
-
-    def likely_horizon(self) -> Any:
-        return self.horizon
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        return Hints(
+            cpu_lanes=min(128, 2**27 // lane_bytes),
+            idle_lanes=1 if isinstance(self.sweep, BoxSweep) else _DISPATCH_LANES,
+            likely_horizon=self.horizon,
+        )
 
     def _chains(self, bounds: Any) -> list[Array]:
         if self.apart:

@@ -83,7 +83,9 @@ class BoxSweep:
         for level, (children, rim, *_) in enumerate(self.sizes):
             shape = boxes, children, rim, width
             upper = lax.broadcasted_iota(np.int32, shape, 3) % lanes >= lower
-            apart = lax.broadcasted_iota(partitions.label_type(self._names(level + 1)), shape, 2)
+            apart = lax.broadcasted_iota(
+                partitions.label_type(self.name_count(level + 1)), shape, 2
+            )
             insides.append(jnp.where(upper, 0, apart))
             side_by_side = form.first <= level < form.end
             boxes, width = (boxes, width * children) if side_by_side else (boxes * children, width)
@@ -104,7 +106,7 @@ class BoxSweep:
     def _children(self) -> list[int]:
         return [x.children for x in self.sizes]
 
-    def _names(self, level: int) -> int:
+    def name_count(self, level: int) -> int:
         """How many labels the inside of a box at this level may use."""
         return self.sizes[-1].rim * math.prod(self._children()[level:])
 
@@ -149,7 +151,7 @@ class _Walk:
         """Sweep a box, and return its new inside."""
         if level == len(self.sweep.sizes):
             return self._leaf(box, outside, state)
-        outside = partitions.narrowed(outside, room=2 * self.sweep._names(level))
+        outside = partitions.narrowed(outside, room=2 * self.sweep.name_count(level))
         if not self.form.first <= level < self.form.end:
             state = self._in_turn(level, box, outside, state)
         elif self.old is None:
@@ -159,7 +161,7 @@ class _Walk:
         if level == 0:
             return None, state
         sizes, insides = self.sweep.sizes[level], state.insides[level]
-        dtype = partitions.label_type(self.sweep._names(level))
+        dtype = partitions.label_type(self.sweep.name_count(level))
         labels = self._inner(level, insides, box, self.sweep.ups[level], dtype)
         return partitions.joined(
             labels, sizes.own_rim, sizes.up_pairs, self.sweep.accelerated
@@ -215,12 +217,12 @@ class _Walk:
         self, level: int, outside: Labels, insides: Array, box: Array, reads: Array
     ) -> Labels:
         """Of one child, or of several as lanes if `reads` has a column for each."""
-        sizes, names = self.sweep.sizes[level], outside.names + self.sweep._names(level)
+        sizes, names = self.sweep.sizes[level], outside.names + self.sweep.name_count(level)
         dtype = partitions.label_type(names)
         labels = self._inner(level, insides, box, jnp.maximum(reads - sizes.own_rim, 0), dtype)
         if sizes.own_rim:
             outer = rows(outside.rows, jnp.minimum(reads, sizes.own_rim - 1)).astype(dtype)
-            outer += dtype.type(self.sweep._names(level))
+            outer += dtype.type(self.sweep.name_count(level))
             labels = jnp.where(reads[..., None] < sizes.own_rim, outer, labels)
         if reads.ndim > 1:
             labels = settle(labels).reshape(len(reads), -1)
@@ -231,7 +233,7 @@ class _Walk:
     def _inner(self, level: int, insides: Array, box: Array, reads: Array, dtype: Any) -> Array:
         """Rows of a box's children's insides, with no label in two children."""
         _, children, rim, lanes = insides.shape
-        first = (lax.div(reads, np.int32(rim)) * self.sweep._names(level + 1)).astype(dtype)
+        first = (lax.div(reads, np.int32(rim)) * self.sweep.name_count(level + 1)).astype(dtype)
         found = rows(insides.reshape(-1, lanes), box * (children * rim) + reads)
         return found.astype(dtype) + first[..., None]
 

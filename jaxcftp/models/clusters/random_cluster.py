@@ -1,7 +1,9 @@
 """The random-cluster model of Fortuin and Kasteleyn."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +11,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcftp.core.model import Tuned
-from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Parameter, parameter, static
+from jaxcftp.core.model import Built, Fields
+from jaxcftp.core.numbers import scalar
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.clusters.bonds import ADVICE, bonds
 from jaxcftp.models.clusters.labels import cluster_labels
-from jaxcftp.models.common import parameters
+from jaxcftp.models.common import listing, parameters
 from jaxcftp.models.common.observables import flat_numbers, log_powers
+from jaxcftp.models.common.on_graph import GraphField, OnGraph
 
 
-@pytree
-class RandomCluster(Tuned):
+@model
+class RandomCluster(OnGraph):
     """π(ω) ∝ q^clusters Π_open p_e Π_closed (1 - p_e). A sample is a bool for each edge, in order.
 
     Args:
@@ -37,14 +44,13 @@ class RandomCluster(Tuned):
     Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
     """
 
-    graph: Any = dataclasses.field(metadata=STATIC)
-    p: Any
-    q: Any
-    _advice = ADVICE
+    graph: GraphField = static()
+    p: Parameter = parameter()
+    q: Parameter = parameter()
 
-    def _prepare(self) -> None:
+    def usual_forms(self) -> Fields:
         graph = as_graph(self.graph)
-        p, q = parameters.per_edge("p", self.p, graph), parameters.scalar("q", self.q)
+        p, q = parameters.per_edge("p", self.p, graph), scalar("q", self.q)
         if not is_traced(p) and (bad := p[(p < 0) | (p > 1)]).size:
             raise ValueError(f"p is {bad[0]:g}, but a probability must be from 0 to 1")
         if not is_traced(q) and q < 1:
@@ -52,9 +58,15 @@ class RandomCluster(Tuned):
                 f"q is {q:g}, but below 1 the bond chain is not monotone, so the sandwich would "
                 "be wrong; use q of at least 1"
             )
-        assign(self, graph=graph, p=p, q=q, _built=bonds(graph, p, 1 - p, q))
+        return {"graph": graph, "p": p, "q": q}
 
-    def log_weight(self, bonds: ArrayLike) -> Any:
+    def build(self) -> Built:
+        return Built(bonds(self.graph, self.p, 1 - self.p, self.q), advice=ADVICE)
+
+    def list_states(self) -> np.ndarray:
+        return listing.all_states(2, len(self.graph.edges)).astype(bool)
+
+    def log_weight(self, bonds: ArrayLike) -> Numbers:
         """The logarithm of the weight above, of one sample or of a batch."""
         xp, is_open = flat_numbers(bonds, self.graph.edges.shape[:1], self.p, self.q)
         labels = xp.asarray(self.cluster_labels(is_open)).reshape(*is_open.shape[:-1], -1)
@@ -62,13 +74,13 @@ class RandomCluster(Tuned):
         edges = log_powers(xp, is_open, self.p) + log_powers(xp, 1 - is_open, 1 - self.p)
         return edges + clusters * xp.log(self.q)
 
-    def _bases(self) -> list[Any]:
+    def fugacities(self) -> list[Numbers]:
         return [self.p, 1 - self.p]
 
-    def _tempered(self, t: Any) -> Self:
+    def tempered(self, t: ArrayLike) -> Self:
         return dataclasses.replace(self, q=self.q**t)
 
-    def _log_partition_at_0(self) -> float:
+    def log_partition_at_zero(self) -> float:
         return 0.0
 
     def cluster_labels(self, bonds: ArrayLike) -> Array:

@@ -26,9 +26,10 @@ from scipy import special
 from jaxcftp.core import control
 from jaxcftp.core.kernel import VECTOR
 from jaxcftp.core.keys import WORD, random_words, words_at
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.xla import rows, settle
-from jaxcftp.models.common.parameters import namespace, threshold
+from jaxcftp.models.common.parameters import threshold
 
 u8, u32 = np.uint8, np.uint32
 MOST_LEVEL = 15  # a nibble

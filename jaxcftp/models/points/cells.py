@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core.keys import random_words, share_of
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.xla import rows, settle, settle_words
-from jaxcftp.models.common.parameters import namespace
 
 CELLS_FOR_A_POINT = 4  # at most
 _RADIX = 8  # rows that `running_sums` adds in one loop

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.kernel import Hints, Kernel
 from jaxcftp.core.keys import share_of
+from jaxcftp.core.protocols import RowGroup, RowTrial
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.rows import Stacked
 from jaxcftp.core.xla import settle
@@ -30,6 +31,7 @@ MOST_PLACES = 2**24
 _SIGMAS, _SPARE = 8, 24  # places beyond the mean, so that a step overflows once in 10¹⁵ or less
 _PLACE_BYTES = 256  # of working memory
 _TILE_PLACES = 2**14
+_PATIENCE = 64
 
 
 def places_for(mean: float) -> int:
@@ -105,20 +107,17 @@ class Points(Kernel):
         lane = lax.broadcasted_iota(np.int32, row.shape, 1)
         return sample.at[lane, row].set(jnp.stack(bounds.pattern.points, -1), mode="drop")
 
-    def working_bytes(self) -> int:
-        return _PLACE_BYTES * (self.places or 0)
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        places = self.places or 1
+        return Hints(
+            cpu_lanes=_TILE_PLACES // places,
+            idle_lanes=births.CHUNK / 4 / places,
+            working_bytes=_PLACE_BYTES * places,
+            patience=_PATIENCE,
+        )
 
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return _TILE_PLACES // (self.places or 1)
-
-    def idle_lanes(self, lane_bytes: int) -> float:
-        return births.CHUNK / 4 / (self.places or 1)
-
-    def patience(self) -> int:
-        return 64
-
-    def _by_rows(self, kernels: Stacked, trial: Any) -> list[tuple[np.ndarray, Stacked]]:
-        """For `sample_each`: room enough for every row."""
+    def group_rows(self, rows: Stacked, trial: RowTrial) -> list[RowGroup]:
+        """All the rows make one group, with room for the row that has the most points."""
 
         def sized(kernel: Self) -> Self:
             places = max(
@@ -126,4 +125,4 @@ class Points(Kernel):
             )
             return dataclasses.replace(kernel, places=places, capacity=kernel.capacity or places)
 
-        return [(np.arange(kernels.count), kernels.edited(sized))]
+        return [RowGroup(np.arange(rows.count), rows.edited(sized))]

@@ -1,10 +1,12 @@
 """`PointProcess` and `Strauss`."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +16,58 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import as_function, log_value, whole
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import (
+    Converted,
+    OptionalParameter,
+    Parameter,
+    derived,
+    parameter,
+    request,
+    static,
+    with_derived_fields,
+)
 from jaxcftp.core.kernel import Kernel
-from jaxcftp.core.model import OneLane, Own
-from jaxcftp.core.pytree import STATIC, assign, bounded_jit, is_traced, pytree
+from jaxcftp.core.model import Built, Fields
+from jaxcftp.core.numbers import namespace, real, scalar
+from jaxcftp.core.pytree import bounded_jit, is_traced
 from jaxcftp.core.result import samples_of
-from jaxcftp.models.common import parameters
+from jaxcftp.core.types import Numbers, NumbersLike
+from jaxcftp.custom.model import UserCode
 from jaxcftp.models.common.observables import log_powers
 from jaxcftp.models.points import cells, pairs
 from jaxcftp.models.points.kernel import MOST_PLACES, Points, places_for
 from jaxcftp.tracing.fresh import Traced, Tracing
+from jaxcftp.tracing.kernels import BuiltIn
 
+Window: TypeAlias = Converted[NumbersLike, tuple[float, ...]]
+_ADVICE = (
+    "The packing is too dense to coalesce: each point whose fate is unknown leaves too many "
+    "others unknown. Lower the intensity or the reach, or weaken the repulsion."
+)
 _PROBES = 4096  # distances or points at which a function is tried before any sampling
 _LEAST_PLACES = 64
 _ROUNDING = 1 + 1e-6  # by which a bound that is attained may seem to be passed
 
 
-class _Process(Own, OneLane):
-    intensity: Any
-    reach: Any
-    window: Any
+@with_derived_fields
+class _Sized(UserCode):
+    # The room for a step's proposals. It is None until some intensity is known.
+    places: int | None = derived()
+
+
+def _capacity(process: _Sized) -> int | None:
+    given = process.requested("capacity")
+    return process.places if given is None else given
+
+
+class _Process(_Sized, BuiltIn):
+    intensity: Any  # A number, or a function of a point.
+    reach: Parameter
+    window: Window
     periodic: bool
-    most_intensity: Any
-    capacity: Any
-    _default: Any  # the capacity, if it was chosen here, and so may grow
-    _places: Any
-    _advice = (
-        "The packing is too dense to coalesce: each point whose fate is unknown leaves too many "
-        "others unknown. Lower the intensity or the reach, or weaken the repulsion."
-    )
+    most_intensity: OptionalParameter
+    capacity: int | None
 
     def count(self, x: ArrayLike) -> Array:
         """The number of points, in one pattern or in each of a batch."""
@@ -57,7 +83,7 @@ class _Process(Own, OneLane):
         x = self._patterns(x)
         if callable(self.intensity):
             there = ~jnp.isnan(x[..., 0])
-            middle = jnp.broadcast_to(np.float32(self.window) / 2, x.shape)
+            middle = jnp.broadcast_to(np.array(self.window, np.float32) / 2, x.shape)
             inside = jnp.where(there[..., None], x, middle).reshape(-1, len(self.window))
             each = jax.vmap(lambda point: self.intensity(point))(inside)
             own = log_powers(jnp, there, each.reshape(there.shape))
@@ -65,7 +91,7 @@ class _Process(Own, OneLane):
             own = log_powers(jnp, self.count(x)[..., None], self.intensity)
         return own + self._log_interactions(x)
 
-    def _bases(self) -> list[Any]:
+    def fugacities(self) -> list[Numbers]:
         return [] if callable(self.intensity) else [self.intensity]
 
     def _interaction(self) -> Callable[[Array], Any]:
@@ -80,7 +106,7 @@ class _Process(Own, OneLane):
             raise ValueError(f"a pattern has shape (points, {len(self.window)}), not {x.shape}")
         return x
 
-    def _prepare(self) -> None:
+    def usual_forms(self) -> Fields:
         window, reach = _window(self.window), _not_negative("reach", self.reach)
         if not isinstance(self.periodic, bool | np.bool_):
             raise TypeError(f"periodic must be True or False, not {self.periodic!r}")
@@ -102,24 +128,32 @@ class _Process(Own, OneLane):
             intensity = _not_negative("intensity", self.intensity)
             if most is not None and not is_traced(intensity, most) and intensity > most:
                 raise ValueError(f"intensity is {intensity:g}, above most_intensity, {most:g}")
-        assign(self, window=window, reach=reach, intensity=intensity, most_intensity=most)
-        assign(self, periodic=bool(self.periodic))
-        self._size()
+        fields: Fields = {"window": window, "reach": reach, "periodic": bool(self.periodic)}
+        fields |= {"intensity": intensity, "most_intensity": most}
+        known = [x for x in (most, intensity) if isinstance(x, np.ndarray)]
+        return fields | self._room(float(known[0]) * math.prod(window) if known else None)
 
-    def _size(self) -> None:
-        """Room for the proposals, and for a sample."""
-        known = [x for x in (self.most_intensity, self.intensity) if isinstance(x, np.ndarray)]
-        needed = places_for(float(known[0]) * math.prod(self.window)) if known else self._places
-        if self.capacity is None or self.capacity == self._default:
-            capacity = max(needed or 0, self.capacity or 0) or None
-            assign(self, capacity=capacity, _default=capacity, _places=capacity)
-        else:
-            capacity = whole("capacity", self.capacity, 1, MOST_PLACES)
-            places = max(needed or 0, _LEAST_PLACES, 1 << (capacity - 1).bit_length())
-            assign(self, capacity=capacity, _places=places)
+    def _room(self, mean: float | None) -> Fields:
+        """Room for a sample, and for this mean number of proposals. An edit of leaves only adds."""
+        needed = max(0 if mean is None else places_for(mean), self.places or 0)
+        if self.requested("capacity") is None:
+            return {"places": needed or None}
+        capacity = whole("capacity", self.requested("capacity"), 1, MOST_PLACES)
+        places = max(needed, _LEAST_PLACES, 1 << (capacity - 1).bit_length())
+        return {"capacity": capacity, "places": places}
 
-    def _traces(self, key: Any, trace: Tracing | None = None) -> list[Traced]:
-        trace, number = trace or Tracing(), jax.ShapeDtypeStruct((), np.float32)
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """A traced intensity cannot size the arrays, so they keep the size that they had."""
+        most = arguments["most_intensity"]
+        if is_traced(most) or (most is None and is_traced(arguments["intensity"])):
+            return {"places": self.places}
+        return {}
+
+    def build(self) -> Built:
+        return Built(self._kernel, advice=_ADVICE)
+
+    def traced_functions(self, trace: Tracing) -> list[Traced]:
+        number = jax.ShapeDtypeStruct((), np.float32)
         interaction = Partial(functools.partial(_value, "interaction"), self._interaction(), 1.0)
         if not callable(self.intensity):
             return [trace(interaction, number)]
@@ -127,27 +161,28 @@ class _Process(Own, OneLane):
         share = Partial(functools.partial(_value, "intensity"), self.intensity, self.most_intensity)
         return [trace(interaction, number), trace(share, point)]
 
-    def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
-        model = self._prepared()
-        interaction, thinning = [*model._traces(key, trace), None][:2]
-        reach, window = model.reach, model.window
-        rate = model.most_intensity if thinning else model.intensity
-        mean, xp = rate * math.prod(window), parameters.namespace(rate, reach, model.most_intensity)
-        assert interaction is not None
-        model._probe(interaction, thinning)
+    def _kernel(self, trace: Tracing) -> Kernel:
+        interaction, *others = self.traced_functions(trace)
+        thinning = others[0] if others else None
+        self._probe(interaction, thinning)
+        reach, window = self.reach, self.window
+        rate: Any = self.most_intensity if thinning else self.intensity
+        mean = rate * math.prod(window)
+        xp = namespace(rate, reach, self.most_intensity)
         counts = cells.divisions(window, reach, mean)
-        sizes = window, model.periodic, model._places, model.capacity
+        sizes = window, self.periodic, self.places, self.capacity
         kernel = Points(xp.asarray(mean), reach, counts, interaction, thinning, *sizes)
         valid = xp.isfinite(mean) & (mean >= 0) & (reach >= 0)
-        valid &= (2 * reach <= min(window)) | (not model.periodic)
-        if model.most_intensity is not None:
-            valid &= rate <= model.most_intensity
+        if self.periodic:
+            valid &= 2 * reach <= min(window)
+        if self.most_intensity is not None:
+            valid &= rate <= self.most_intensity
         return kernel.requiring(valid)
 
     def _probe(self, interaction: Traced, thinning: Traced | None) -> None:
         """Every value that a run meets is checked too, but a run may meet few."""
         if not is_traced(self.reach):
-            distance = (self.reach * np.arange(1, _PROBES) / _PROBES).astype(np.float32)
+            distance = (np.asarray(self.reach) * np.arange(1, _PROBES) / _PROBES).astype(np.float32)
             if (wrong := _outside(interaction, distance)) is not None and self.reach:
                 raise ValueError(
                     f"interaction is {wrong[1]:g} at distance {wrong[0]:g}, but it must be from 0 "
@@ -155,6 +190,7 @@ class _Process(Own, OneLane):
                 )
         points = np.random.default_rng(0).random((_PROBES, len(self.window))) * self.window
         if thinning and (wrong := _outside(thinning, points.astype(np.float32))) is not None:
+            assert self.most_intensity is not None
             raise ValueError(
                 f"intensity is {wrong[1] * self.most_intensity:g} at {wrong[0].round(4).tolist()}, "
                 f"but it must be from 0 to most_intensity, {self.most_intensity:g}; raise it"
@@ -199,7 +235,7 @@ def _each_pattern(function: Callable[[Array], Array], x: Array) -> Array:
 def _window(window: Any) -> tuple[float, ...]:
     if is_traced(window):
         raise TypeError("window cannot be traced; scale the intensity and the reach instead")
-    sides = np.atleast_1d(parameters.real("window", window))
+    sides = np.atleast_1d(real("window", window))
     if sides.ndim != 1 or not sides.size or sides.min() <= 0:
         raise ValueError(
             f"window must be the box's sides, all positive, like (1, 1), not {window!r}"
@@ -207,14 +243,14 @@ def _window(window: Any) -> tuple[float, ...]:
     return tuple(sides.tolist())
 
 
-def _not_negative(name: str, value: Any) -> Any:
-    number = parameters.scalar(name, value)
+def _not_negative(name: str, value: object) -> Numbers:
+    number = scalar(name, value)
     if not is_traced(number) and number < 0:
         raise ValueError(f"{name} is {number:g}; it must not be negative")
     return number
 
 
-@pytree
+@model
 class PointProcess(_Process):
     """Density Π intensity(x_i) Π_{i<j} interaction(|x_i - x_j|), against a unit Poisson process.
 
@@ -240,19 +276,16 @@ class PointProcess(_Process):
 
     intensity: Any
     interaction: Callable[[Array], Any]
-    reach: Any
-    window: Any = dataclasses.field(default=(1, 1), metadata=STATIC)
+    reach: Parameter = parameter()
+    window: Window = static(default=(1, 1))
     _: dataclasses.KW_ONLY
-    periodic: bool = dataclasses.field(default=False, metadata=STATIC)
-    most_intensity: Any = None
-    capacity: Any = dataclasses.field(default=None, metadata=STATIC)
-    _default: Any = dataclasses.field(default=None, repr=False, metadata=STATIC)
-    _places: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
-    _stamp: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
+    periodic: bool = static(default=False)
+    most_intensity: OptionalParameter = parameter(default=None)
+    capacity: int | None = request(default=None, reads_as=_capacity)
 
-    def _prepare(self) -> None:
-        assign(self, interaction=as_function("interaction", self.interaction))
-        super()._prepare()
+    def usual_forms(self) -> Fields:
+        interaction = as_function("interaction", self.interaction)
+        return super().usual_forms() | {"interaction": interaction}
 
     def _interaction(self) -> Callable[[Array], Any]:
         return self.interaction
@@ -267,7 +300,7 @@ class PointProcess(_Process):
         )
 
 
-@pytree
+@model
 class Strauss(_Process):
     """Density intensity^points × gamma^(pairs nearer than `reach`). A `gamma` of 0 is hard spheres.
 
@@ -283,32 +316,28 @@ class Strauss(_Process):
     """
 
     intensity: Any
-    gamma: Any
-    reach: Any
-    window: Any = dataclasses.field(default=(1, 1), metadata=STATIC)
+    gamma: Parameter = parameter()
+    reach: Parameter = parameter()
+    window: Window = static(default=(1, 1))
     _: dataclasses.KW_ONLY
-    periodic: bool = dataclasses.field(default=False, metadata=STATIC)
-    most_intensity: Any = None
-    capacity: Any = dataclasses.field(default=None, metadata=STATIC)
-    _default: Any = dataclasses.field(default=None, repr=False, metadata=STATIC)
-    _places: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
-    _stamp: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
+    periodic: bool = static(default=False)
+    most_intensity: OptionalParameter = parameter(default=None)
+    capacity: int | None = request(default=None, reads_as=_capacity)
 
-    def _prepare(self) -> None:
+    def usual_forms(self) -> Fields:
         gamma = _not_negative("gamma", self.gamma)
         if not is_traced(gamma) and gamma > 1:
             raise ValueError(
                 f"gamma is {gamma:g}, but above 1 points attract without limit, and there is no "
                 "such process; use a gamma from 0 to 1"
             )
-        assign(self, gamma=gamma)
-        super()._prepare()
+        return super().usual_forms() | {"gamma": gamma}
 
-    def _kernel_for(self, key: Any, trace: Tracing) -> Kernel:
-        return super()._kernel_for(key, trace).requiring((self.gamma >= 0) & (self.gamma <= 1))
+    def _kernel(self, trace: Tracing) -> Kernel:
+        return super()._kernel(trace).requiring((self.gamma >= 0) & (self.gamma <= 1))
 
-    def _bases(self) -> list[Any]:
-        return [*super()._bases(), self.gamma]
+    def fugacities(self) -> list[Numbers]:
+        return [*super().fugacities(), self.gamma]
 
     def _interaction(self) -> Callable[[Array], Any]:
         return Partial(_constant, self.gamma)

@@ -1,27 +1,51 @@
 """The Blume–Capel model on any graph."""
 
+from __future__ import annotations
+
 import dataclasses
 import operator
-from collections.abc import Callable
-from typing import Any
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcftp.core.kernel import Kernel
-from jaxcftp.core.model import Choice, Origin
-from jaxcftp.core.pytree import STATIC, UNLESS_TRACED, assign, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Converted, OptionalParameter, Parameter, parameter, static
+from jaxcftp.core.model import AUTO, Fields, choice
+from jaxcftp.core.numbers import real, scalar
+from jaxcftp.core.types import Numbers, NumbersLike
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.common import parameters
 from jaxcftp.models.common.observables import dot, flat_states, over_edges
-from jaxcftp.models.spins import choice, several, trial
+from jaxcftp.models.common.on_graph import GraphField
+from jaxcftp.models.spins import prices, several, trial
+from jaxcftp.models.spins.methods import Method, Rivals
 from jaxcftp.models.spins.model import SpinModel, checked_clamp
 from jaxcftp.models.spins.terms import Terms
 
 
-@pytree
+def _flips_win_trial(terms: Terms, rivals: Rivals) -> bool:
+    sweep_price = len(terms.values) * prices.spin_price(terms.graph, on_lattice=False)
+    return prices.flips_win_trial(trial.gaps_of_ranges(terms), terms.graph, sweep_price, rivals)
+
+
+def _flips_surely_coalesce(terms: Terms, strongest: np.ndarray, sweeps: int) -> np.ndarray:
+    half_range = (int(terms.values[-1]) - int(terms.values[0])) / 2
+    return prices.is_hot(terms.graph, half_range**2 * strongest, sweeps, uniform=False)
+
+
+_HEAT_BATH = Method(
+    "heat_bath",
+    several.ranges,
+    wins_trial=_flips_win_trial,
+    row_price=prices.row_sweep_price,
+    surely_coalesces=_flips_surely_coalesce,
+)
+
+
+@model
 class BlumeCapel(SpinModel):
     """π(x) ∝ exp(β (Σ_{i<j} w_ij x_i x_j + Σ_i h_i x_i - Σ_i δ_i x_i²)), each x_i in `values`.
 
@@ -42,17 +66,17 @@ class BlumeCapel(SpinModel):
     Blume (1966), Physical Review 141, 517; Capel (1966), Physica 32, 966.
     """
 
-    graph: Any = dataclasses.field(metadata=STATIC)
-    beta: Any = 1.0
-    field: Any = 0.0
-    delta: Any = 0.0
+    graph: GraphField = static()
+    beta: Parameter = parameter(default=1.0)
+    field: Parameter = parameter(default=0.0, remembered=True)
+    delta: Parameter = parameter(default=0.0, remembered=True)
     _: dataclasses.KW_ONLY
-    weights: Any = None
-    values: tuple[int, ...] = dataclasses.field(default=(-1, 0, 1), metadata=STATIC)
-    clamp: Any = dataclasses.field(default=None, metadata=UNLESS_TRACED)
-    method: str = dataclasses.field(default=Choice(), metadata=STATIC)
-    _origin: Origin = dataclasses.field(default=Origin(), repr=False, metadata=STATIC)
-    _methods = "heat_bath", "elimination"
+    weights: Converted[NumbersLike | None, Numbers] = parameter(default=None, remembered=True)
+    values: tuple[int, ...] = static(default=(-1, 0, 1))
+    clamp: OptionalParameter = static(default=None, remembered=True, leaf_if_traced=True)
+    method: str = choice(default=AUTO)
+
+    methods: ClassVar = (_HEAT_BATH, prices.ELIMINATION)
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i - Σ δ_i x_i²) as float32, of a state or a batch."""
@@ -64,44 +88,31 @@ class BlumeCapel(SpinModel):
         """M(x) = Σ x_i as float32, of one state or of a batch."""
         return dot(flat_states(x, self.graph), 1.0)
 
-    @property
-    def _advice(self) -> str:
-        return self._advice_on_spins()
+    def usual_forms(self) -> Fields:
+        graph = as_graph(self.graph)
+        values = _increasing(self.values)
+        return {
+            "graph": graph,
+            "beta": scalar("beta", self.beta),
+            "field": parameters.per_vertex("field", self.field, graph, 0.0),
+            "delta": parameters.per_vertex("delta", self.delta, graph, 0.0),
+            "weights": parameters.edge_weights(self.weights, graph),
+            "values": values,
+            "clamp": checked_clamp(self.clamp, graph, values),
+        }
 
-    def _check(self) -> None:
-        graph, values = as_graph(self.graph), _increasing(self.values)
-        for name in ("field", "delta"):
-            assign(self, **{name: parameters.per_vertex(name, getattr(self, name), graph, 0.0)})
-        assign(
-            self,
-            graph=graph,
-            beta=parameters.scalar("beta", self.beta),
-            weights=parameters.edge_weights(self.weights, graph, self._origin.graph),
-            values=values,
-            clamp=checked_clamp(self.clamp, graph, values),
-        )
-
-    def _terms(self) -> Terms:
-        values, numbers = np.array(self.values, np.int8), (self.weights, self.field, self.delta)
-        weights, field, delta = (parameters.scaled(self.beta, x) for x in numbers)
+    def terms(self) -> Terms:
+        values = np.array(self.values, np.int8)
         x = values[None].astype(np.float32)
-        own = field.reshape(-1, 1) * x - delta.reshape(-1, 1) * x**2
+        field = parameters.scaled(self.beta, self.field).reshape(-1, 1)
+        delta = parameters.scaled(self.beta, self.delta).reshape(-1, 1)
+        weights = parameters.scaled(self.beta, self.weights)
+        own = field * x - delta * x**2
         return Terms(self.graph, values, operator.mul, weights, own, parameters.flat(self.clamp))
 
-    def _quickest(self, elimination_price: Callable[[], float]) -> str:
-        gaps, slower = trial.gaps_of_ranges(self._terms()), len(self.values)
-        return choice.for_frustrated(gaps, self.graph, False, elimination_price, slower)
 
-    def _is_hot(self, strongest: np.ndarray, sweeps: int, uniform: bool) -> np.ndarray:
-        half = (self.values[-1] - self.values[0]) / 2
-        return choice.is_hot(self.graph, half**2 * strongest, sweeps, uniform=False)
-
-    def _chain(self, method: str) -> Kernel:
-        return several.ranges(self._terms())
-
-
-def _increasing(given: Any) -> tuple[int, ...]:
-    values = parameters.real("values", given)
+def _increasing(given: object) -> tuple[int, ...]:
+    values = real("values", given)
     fits = values.ndim == 1 and 2 <= len(values) <= several.MOST_VALUES
     if not fits or (np.diff(values) <= 0).any() or not parameters.are_small_ints(values):
         raise ValueError(

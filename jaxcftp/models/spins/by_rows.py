@@ -6,89 +6,103 @@ fixed key, for as many sweeps as another method would cost. Only rows that fail 
 """
 
 import collections
-import copy
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from jaxcftp.core.pytree import assign
+from jaxcftp.core.model import AUTO
+from jaxcftp.core.protocols import MakesKernel, RowGroup, RowTrial
 from jaxcftp.core.rows import Stacked
-from jaxcftp.models.spins import choice
+from jaxcftp.models.spins.methods import Method, named
+from jaxcftp.models.spins.terms import Terms
 
-Trial = Callable[[Stacked, np.ndarray, int], np.ndarray]  # whether rows meet from so far back
-_LEAST_SWEEPS, _MOST_SWEEPS = 64, 2000
-
-
-def groups(rows: Stacked, trial: Trial) -> list[tuple[np.ndarray, Stacked]]:
-    """The numbers of some rows, and for each of them something that has a `_kernel`."""
-    template, numbers = rows.as_one(), np.arange(rows.count)
-    auto, method = template._origin.auto, vars(template)["method"]
-    if not auto and method != "random_cluster":
-        return [(numbers, rows)]
-    spins = _having(rows, "heat_bath")
-    prices = choice.row_prices(_structure(rows))
-    if not template._has_bonds():
-        prices = prices._replace(bonds=np.inf)
-    quick = np.zeros(rows.count, bool)
-    if auto and template._has_spins():
-        rival = min(prices.bonds, prices.elimination)
-        if rival == np.inf:
-            return [(numbers, spins)]
-        sweeps = int(np.clip(rival / prices.sweep, _LEAST_SWEEPS, _MOST_SWEEPS))
-        quick = np.array(template._is_hot(_strongest(rows), sweeps, not rows.row(0).weights.ndim))
-        if len(doubtful := numbers[~quick]):
-            quick[doubtful] = trial(spins.take(doubtful), doubtful, sweeps)
-    clusters, rest = collections.defaultdict(list), []
-    for j in numbers[~quick]:
-        bonds = _bonds(rows, j, auto) if not auto or prices.bonds < prices.elimination else None
-        if bonds is not None:
-            leaves, structure = jax.tree.flatten(bonds)
-            clusters[structure, *map(np.shape, leaves)].append((j, bonds))
-        elif prices.elimination < np.inf:
-            rest.append(j)
-        else:
-            quick[j] = True  # nothing suits it better
-    found = [(numbers[quick], spins.take(numbers[quick]))]
-    found.append((numbers[rest], _having(rows, "elimination").take(numbers[rest])))
-    for members in clusters.values():
-        found.append((np.array([j for j, _ in members]), Stacked.of([x for _, x in members])))
-    return [x for x in found if len(x[0])]
+_LEAST_SWEEPS = 64
+_MOST_SWEEPS = 2000
 
 
-def _having(rows: Stacked, method: str) -> Stacked:
-    def changed(model: Any) -> Any:
-        model = copy.copy(model)
-        assign(model, method=method)
-        return model
+def groups(rows: Stacked, methods: Sequence[Method], trial: RowTrial) -> list[RowGroup]:
+    """Divide rows of spin models among `methods`, the first of which is spin flips."""
+    numbers = np.arange(rows.count)
+    requested = rows.as_one().requested("method")
+    if requested != AUTO:
+        method = named(methods, requested)
+        if method.for_row is None:
+            return [RowGroup(numbers, rows)]
+        return _by_structure(
+            {j: _for_row(rows, j, method, required=True) for j in range(rows.count)}
+        )
 
-    return rows.edited(changed)
+    terms, flips = _shared_terms(rows), methods[0]
+    prices = {x: x.row_price(terms) for x in reversed(methods) if x.row_price is not None}
+    sweep_price = prices.pop(flips)
+    rivals = sorted((x for x in prices if prices[x] < math.inf), key=prices.__getitem__)
+    left = numbers
+    if rivals and not flips.obstacle(terms):
+        sweeps = int(np.clip(prices[rivals[0]] / sweep_price, _LEAST_SWEEPS, _MOST_SWEEPS))
+        assert flips.surely_coalesces is not None
+        left = numbers[~flips.surely_coalesces(terms, _strongest(rows), sweeps)]
+        if len(left):
+            left = left[~trial(_having(rows, flips).take(left), left, sweeps)]
+
+    found = []
+    for method in rivals:
+        if method.for_row is None:
+            found.append(RowGroup(left, _having(rows, method).take(left)))
+            break
+        forms = {j: _for_row(rows, j, method, required=False) for j in left.tolist()}
+        found += _by_structure(forms)
+        left = left[[form is None for form in forms.values()]]
+    # Spin flips also take the rows that nothing suits better.
+    rest = np.setdiff1d(numbers, [j for group in found for j in group.numbers])
+    found.insert(0, RowGroup(rest, _having(rows, flips).take(rest)))
+    return [group for group in found if len(group.numbers)]
 
 
-def _structure(rows: Stacked) -> Any:
-    """The first row's terms, without a clamp that differs from row to row."""
-    template, first = rows.as_one(), rows.row(0)
-    terms = first._terms()._replace(weights=first.weights)  # even if this row's are all equal
-    return terms._replace(clamp=None) if rows.varies(template.clamp) else terms
+def _having(rows: Stacked, method: Method) -> Stacked:
+    return rows.edited(lambda model: model.with_unchecked(method=method.name))
+
+
+def _shared_terms(rows: Stacked) -> Terms:
+    """The first row's terms, without what may be true of that row alone."""
+    first = rows.row(0)
+    terms = dataclasses.replace(first.terms(), weights=first.weights)  # Even if they are all equal.
+    if rows.varies(rows.as_one().clamp):
+        return dataclasses.replace(terms, clamp=None)
+    return terms
 
 
 def _strongest(rows: Stacked) -> np.ndarray:
+    """The greatest |βw| of each row."""
+
+    def largest(leaf: np.ndarray) -> np.ndarray:
+        return abs(leaf).reshape(rows.count if rows.varies(leaf) else 1, -1).max(1, initial=0)
+
     template = rows.as_one()
-    largest = [
-        abs(x).reshape(rows.count if rows.varies(x) else 1, -1).max(1, initial=0)
-        for x in (template.beta, template.weights)
-    ]
-    return np.broadcast_to(largest[0] * largest[1], rows.count)
+    return np.broadcast_to(largest(template.beta) * largest(template.weights), rows.count)
 
 
-def _bonds(rows: Stacked, j: int, auto: bool) -> Any:
-    checked = False
+def _for_row(rows: Stacked, j: int, method: Method, required: bool) -> MakesKernel | None:
+    """Row j in the method's own form, or None if the method cannot serve it."""
+    assert method.for_row is not None
+    model, is_valid = rows.row(j), False
     try:
-        rows.row(j)._check()  # a row has not been through the constructor
-        checked = True
-        return rows.row(j)._bonds_for_row()
+        model.usual_forms()  # A row has not been through the constructor.
+        is_valid = True
+        return method.for_row(model.terms())
     except ValueError as error:
-        if auto and checked:  # it is valid, but has no bonds
+        if is_valid and not required:
             return None
         raise ValueError(f"in row {j}, {error}") from None
+
+
+def _by_structure(forms: dict[int, MakesKernel | None]) -> list[RowGroup]:
+    """Rows can be stacked only if their forms have one structure and the same shapes."""
+    members = collections.defaultdict(list)
+    for j, form in forms.items():
+        if form is not None:
+            leaves, structure = jax.tree.flatten(form)
+            members[structure, *map(np.shape, leaves)].append(j)
+    return [RowGroup(np.array(js), Stacked.of([forms[j] for j in js])) for js in members.values()]

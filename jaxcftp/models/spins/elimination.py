@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.kernel import Hints, Kernel
 from jaxcftp.core.keys import WORD, random_words
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.graph import Graph, edges_among
 from jaxcftp.graphs.ordering import MOST_WIDTH, Ordering, best_ordering
-from jaxcftp.models.common.parameters import namespace, threshold
+from jaxcftp.models.common.parameters import threshold
 from jaxcftp.models.spins.terms import Terms
 
 MOST_ENTRIES = 2**28  # in all the tables
@@ -103,14 +104,9 @@ class Elimination(Kernel):
             state = control.fori_loop(np.int32(0), np.int32(spins), draw, state)
         return rows(self.values, jnp.moveaxis(rows(state, self.place), -1, 0).astype(np.int32))
 
-    def working_bytes(self) -> int:
-        return 2 * self.place.size
-
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return int(np.clip(_TILE_CELLS // self.place.size, _LEAST_LANES, _MOST_LANES))
-
-    def likely_horizon(self) -> int:
-        return 1
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        lanes = int(np.clip(_TILE_CELLS // self.place.size, _LEAST_LANES, _MOST_LANES))
+        return Hints(cpu_lanes=lanes, working_bytes=2 * self.place.size, likely_horizon=1)
 
 
 def elimination(terms: Terms) -> Elimination:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.graphs.colouring import two_sides
 from jaxcftp.graphs.graph import Graph
@@ -57,8 +58,7 @@ class Row:
     coupling: Any
     values: Any
 
-    @property
-    def _kernel(self) -> Bonds:
+    def kernel(self) -> Bonds:
         edges = with_ghost(self.graph)
         kept = np.arange(len(edges)) < len(self.coupling)
         return Ferromagnet(
@@ -90,18 +90,18 @@ def couplings(
     count, (low, high) = graph.num_vertices, values
     held = np.full(count, np.nan) if clamp is None else clamp.ravel()
     free, half = np.isnan(held), (high - low) / 2
-    weights = parameters.namespace(weights).broadcast_to(weights, len(graph.edges))
-    field = parameters.namespace(field).broadcast_to(field, graph.shape).ravel()
+    weights = namespace(weights).broadcast_to(weights, len(graph.edges))
+    field = namespace(field).broadcast_to(field, graph.shape).ravel()
     if (centre := np.where(free, (low + high) / 2, held)).any():
         total = field + parameters.from_neighbours(graph, weights, centre)
         # Terms that cancel must not leave a rounding error with a sign.
         rounding = _ROUNDING_32 if is_traced(total) else _ROUNDING_64
-        field = parameters.namespace(total).where(abs(total) > rounding * abs(field), total, 0)
+        field = namespace(total).where(abs(total) > rounding * abs(field), total, 0)
 
     def sign_of(x: Any) -> np.ndarray:
         return np.ones(x.shape, np.int8) if is_traced(x) else np.sign(x).astype(np.int8)
 
-    edges, xp = with_ghost(graph), parameters.namespace(beta, weights, field)
+    edges, xp = with_ghost(graph), namespace(beta, weights, field)
     return Couplings(
         edges,
         parameters.product(beta, xp.concatenate([half**2 * weights, half * field])),

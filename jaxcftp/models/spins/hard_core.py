@@ -1,22 +1,32 @@
 """The hard-core lattice gas: random independent sets."""
 
+from __future__ import annotations
+
 import dataclasses
-from typing import Any, Self
+from collections.abc import Collection
+from typing import Self
 
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxcftp.core.model import Tuned
-from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Parameter, parameter, static
+from jaxcftp.core.model import Built, Fields
+from jaxcftp.core.numbers import namespace
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.convert import as_graph
-from jaxcftp.models.common import parameters
+from jaxcftp.models.common import listing, parameters
 from jaxcftp.models.common.observables import flat_numbers, log_powers
+from jaxcftp.models.common.on_graph import GraphField, OnGraph, per_vertex_carried
 from jaxcftp.models.spins import weighted
 from jaxcftp.models.spins.odds import odds
 
+_ADVICE = "The bounds stay apart when the fugacity is high for the degrees; try a lower one."
 
-@pytree
-class HardCore(Tuned):
+
+@model
+class HardCore(OnGraph):
     """π(x) ∝ Π λ_i^x_i on the sets of vertices with no edge inside, as a bool for each vertex.
 
     These are 0/1 spins that repel without limit, so the bounds are those of the Ising model. On a
@@ -35,38 +45,54 @@ class HardCore(Tuned):
     Häggström and Nelander (1998), Statistica Neerlandica 52, 360–380.
     """
 
-    graph: Any = dataclasses.field(metadata=STATIC)
-    fugacity: Any = 1.0
-    _advice = "The bounds stay apart when the fugacity is high for the degrees; try a lower one."
+    graph: GraphField = static()
+    fugacity: Parameter = parameter(default=1.0, remembered=True)
 
-    def log_weight(self, x: ArrayLike) -> Any:
+    def log_weight(self, x: ArrayLike) -> Numbers:
         """Σ x_i log λ_i, of one state or of a batch; -inf if two particles touch."""
         xp, x = flat_numbers(x, self.graph.shape, self.fugacity)
         a, b = self.graph.edges[self.graph.edges[:, 0] != self.graph.edges[:, 1]].T
         total = log_powers(xp, x, xp.ravel(self.fugacity))
         return xp.where((x[..., a] * x[..., b]).any(-1), -np.inf, total)[()]
 
-    def _bases(self) -> list[Any]:
-        return [self.fugacity]
-
-    def _tempered(self, t: Any) -> Self:
-        # The square keeps the variance of the slope finite where particles are rare.
-        return dataclasses.replace(self, fugacity=t**2 * self.fugacity)
-
-    def _log_partition_at_0(self) -> float:
-        return 0.0
-
-    def _prepare(self) -> None:
+    def usual_forms(self) -> Fields:
         graph = as_graph(self.graph)
         fugacity = parameters.per_vertex("fugacity", self.fugacity, graph, None)
         if not is_traced(fugacity) and fugacity.min() < 0:
             raise ValueError(f"fugacity is {fugacity.min():g}; it must not be negative")
-        xp, free = parameters.namespace(fugacity), weighted.free_part(graph)
+        return {"graph": graph, "fugacity": fugacity}
+
+    def build(self) -> Built:
+        graph, fugacity = self.graph, self.fugacity
+        xp, free = namespace(fugacity), weighted.free_part(graph)
         with np.errstate(divide="ignore"):
             field = xp.log(xp.broadcast_to(fugacity, graph.shape).ravel())
         tables = odds(free.around, np.full(len(free.edges), -np.inf), field, (0, 1))
-        kernel = weighted.heat_bath(
-            free, tables, np.zeros(graph.shape, bool), np.array([False, True])
-        )
-        valid = (fugacity >= 0) & (fugacity < np.inf)
-        assign(self, graph=graph, fugacity=fugacity, _built=kernel.requiring(valid))
+        none_held = np.zeros(graph.shape, bool)
+        kernel = weighted.heat_bath(free, tables, none_held, np.array([False, True]))
+        return Built(kernel.requiring((fugacity >= 0) & (fugacity < np.inf)), advice=_ADVICE)
+
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        if not lost:
+            return {}
+        graph = as_graph(arguments["graph"])
+        return {"fugacity": per_vertex_carried("fugacity", self.fugacity, self.graph, graph)}
+
+    def list_states(self) -> np.ndarray:
+        states = np.zeros((1, 0), bool)
+        low, high = np.sort(self.graph.edges).T
+        for vertex in range(self.graph.num_vertices):
+            earlier_neighbours = low[(high == vertex) & (low < vertex)]
+            has_room = np.logical_not(states[:, earlier_neighbours].any(1))
+            states = listing.extended(states, {False: np.ones(len(states), bool), True: has_room})
+        return states.reshape(-1, *self.graph.shape)
+
+    def fugacities(self) -> list[Numbers]:
+        return [self.fugacity]
+
+    def tempered(self, t: ArrayLike) -> Self:
+        # The square keeps the variance of the slope finite where particles are rare.
+        return dataclasses.replace(self, fugacity=t**2 * self.fugacity)
+
+    def log_partition_at_zero(self) -> float:
+        return 0.0

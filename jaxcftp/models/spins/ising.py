@@ -1,49 +1,32 @@
 """The Ising model on any graph."""
 
+from __future__ import annotations
+
 import dataclasses
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Collection
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcftp.core.kernel import Kernel
-from jaxcftp.core.model import Choice, Origin
-from jaxcftp.core.pytree import STATIC, UNLESS_TRACED, assign, is_traced, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Converted, OptionalParameter, Parameter, derived, parameter, static
+from jaxcftp.core.model import AUTO, Fields, choice
+from jaxcftp.core.numbers import real, scalar
+from jaxcftp.core.types import Numbers, NumbersLike
 from jaxcftp.graphs.convert import as_graph
-from jaxcftp.graphs.graph import Graph
-from jaxcftp.models.clusters.bonds import ADVICE
 from jaxcftp.models.common import parameters
 from jaxcftp.models.common.observables import dot, flat_states, over_edges
-from jaxcftp.models.spins import choice
-from jaxcftp.models.spins.ferromagnet import (
-    Couplings,
-    Ferromagnet,
-    Frustrated,
-    couplings,
-    ferromagnet,
-)
-from jaxcftp.models.spins.kernels import spin_kernel
-from jaxcftp.models.spins.lattice import fits
+from jaxcftp.models.common.on_graph import GraphField
+from jaxcftp.models.spins.infinite_field import InfiniteField, as_clamp
+from jaxcftp.models.spins.ising_methods import METHODS, IsingTerms, advice_on
 from jaxcftp.models.spins.model import SpinModel, checked_clamp
-from jaxcftp.models.spins.terms import Terms
-
-_LOOSE = (
-    "The chain itself mixes quickly, but with weights of both signs its bounds must allow for the "
-    "worst case at every neighbour at once, and here they do not close. Weaker weights would let "
-    "them; for these, an ordinary Gibbs sampler should do well, though it is not exact."
-)
-_FRUSTRATED = (
-    "This model is frustrated: its weights, field and clamps cannot all be satisfied. Its bounds "
-    "do not close, nor did two copies of its chain meet in a short trial, so no method here suits "
-    "it. Try a smaller beta or a smaller graph."
-)
 
 
-@pytree
+@model
 class Ising(SpinModel):
     """π(x) ∝ exp(β (Σ_{i<j} w_ij x_i x_j + Σ_i h_i x_i)), with each x_i in `values`.
 
@@ -75,27 +58,17 @@ class Ising(SpinModel):
     Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
     """
 
-    graph: Any = dataclasses.field(metadata=STATIC)
-    beta: Any = 1.0
-    field: Any = 0.0
+    graph: GraphField = static()
+    beta: Parameter = parameter(default=1.0)
+    field: Parameter = parameter(default=0.0, remembered=True)
     _: dataclasses.KW_ONLY
-    weights: Any = None
-    values: tuple[int, int] = dataclasses.field(default=(-1, 1), metadata=STATIC)
-    clamp: Any = dataclasses.field(default=None, metadata=UNLESS_TRACED)
-    method: str = dataclasses.field(default=Choice(), metadata=STATIC)
-    _origin: Origin = dataclasses.field(default=Origin(), repr=False, kw_only=True, metadata=STATIC)
-    # The signs that shaped its bonds, for when it is passed to `jit` and its leaves are traced.
-    _signs: Any = dataclasses.field(default=None, init=False, repr=False, metadata=STATIC)
-    _methods = "heat_bath", "random_site", "random_cluster", "elimination"
+    weights: Converted[NumbersLike | None, Numbers] = parameter(default=None, remembered=True)
+    values: tuple[int, int] = static(default=(-1, 1))
+    clamp: OptionalParameter = static(default=None, remembered=True, leaf_if_traced=True)
+    method: str = choice(default=AUTO)
+    infinite: InfiniteField | None = derived()
 
-    def _check(self) -> None:
-        graph, values = as_graph(self.graph), _two_values(self.values)
-        beta, clamp = parameters.scalar("beta", self.beta), checked_clamp(self.clamp, graph, values)
-        field = parameters.per_vertex("field", self.field, graph, 0.0, allow_inf=True)
-        field, clamp = parameters.infinite_as_clamp(field, clamp, beta, graph, values)
-        weights = parameters.edge_weights(self.weights, graph, self._origin.graph)
-        assign(self, graph=graph, beta=beta, field=field, weights=weights)
-        assign(self, values=values, clamp=clamp)
+    methods: ClassVar = METHODS
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i) as float32, of one state or of a batch."""
@@ -107,68 +80,59 @@ class Ising(SpinModel):
         """M(x) = Σ x_i as float32, of one state or of a batch."""
         return dot(flat_states(x, self.graph), 1.0)
 
-    @property
-    def _advice(self) -> str:
-        if self.method == "random_cluster":
-            return ADVICE
-        model = self._current()
-        better = model._quickest(lambda: choice.elimination_price(model._terms()))
-        if better != "heat_bath":
-            return f"Spin flips are very slow when it is cold; use method={better!r}."
-        try:
-            model._ferromagnet(model.graph)
-        except Frustrated:
-            return _LOOSE if model._couplings(model.graph).mixes_quickly() else _FRUSTRATED
-        return "This model is not cold, so a run from further back should end."
+    def usual_forms(self) -> Fields:
+        graph = as_graph(self.graph)
+        values = _two_values(self.values)
+        beta = scalar("beta", self.beta)
+        clamp = checked_clamp(self.clamp, graph, values)
+        field = parameters.per_vertex("field", self.field, graph, 0.0, allow_inf=True)
+        field, clamp, infinite = as_clamp(field, clamp, beta, graph, values, self.infinite)
+        return {
+            "graph": graph,
+            "beta": beta,
+            "field": field,
+            "weights": parameters.edge_weights(self.weights, graph),
+            "values": values,
+            "clamp": clamp,
+            "infinite": infinite,
+        }
 
-    def _terms(self) -> Terms:
-        values, (weights, field) = np.array(self.values, np.int8), self._scaled()
-        own = field.reshape(-1, 1) * values[None]
-        return Terms(self.graph, values, operator.mul, weights, own, parameters.flat(self.clamp))
+    def terms(self) -> IsingTerms:
+        values = np.array(self.values, np.int8)
+        return IsingTerms(
+            self.graph,
+            values,
+            operator.mul,
+            parameters.scaled(self.beta, self.weights),
+            parameters.scaled(self.beta, self.field).reshape(-1, 1) * values[None],
+            parameters.flat(self.clamp),
+            self.beta,
+            self.weights,
+            self.field,
+            self.assumptions,
+        )
 
-    def _scaled(self) -> tuple[Any, Any]:
-        return parameters.scaled(self.beta, self.weights), parameters.scaled(self.beta, self.field)
+    def advice(self, method: str) -> str:
+        return advice_on(self.terms(), method)
 
-    def _couplings(self, graph: Graph) -> Couplings:
-        weights, field = map(parameters.collapsed, (self.weights, self.field))
-        return couplings(graph, self.beta, weights, field, self.values, self.clamp)
+    def are_traced_fields_valid(self) -> Array:
+        valid = super().are_traced_fields_valid()
+        if self.infinite is None:
+            return valid
+        return jnp.append(valid, self.beta * self.infinite.beta_sign > 0)
 
-    def _ferromagnet(self, graph: Graph) -> Ferromagnet:
-        spins = self._couplings(graph)
-        if self._signs is not None and is_traced(spins.coupling):
-            spins = spins._replace(signs=self._signs)
-        return ferromagnet(graph, spins, self.values)
-
-    def _quickest(self, elimination_price: Callable[[], float]) -> str:
-        weights, field = map(parameters.collapsed, (self.weights, self.field))
-        uniform = self.clamp is None and not (weights.ndim or field.ndim)
-        graph = choice.stand_in(self.graph) if uniform else self.graph
-        spins, on_lattice = self._couplings(graph), fits(self.graph, weights)
-        try:
-            magnet = ferromagnet(graph, spins, self.values)
-        except Frustrated:
-            return choice.for_frustrated(spins.gaps(), self.graph, on_lattice, elimination_price)
-        return choice.for_ferromagnet(magnet, self.graph, on_lattice, elimination_price)
-
-    def _is_hot(self, strongest: np.ndarray, sweeps: int, uniform: bool) -> np.ndarray:
-        half = (self.values[1] - self.values[0]) / 2
-        return choice.is_hot(self.graph, half**2 * strongest, sweeps, uniform)
-
-    def _bonds_for_row(self) -> Any:
-        return self._ferromagnet(self.graph).as_row()
-
-    def _chain(self, method: str) -> Kernel:
-        if method != "random_cluster":
-            return spin_kernel(self.graph, *self._scaled(), self.values, self.clamp, method)
-        if is_traced(self.clamp):
-            raise TypeError("a traced clamp cannot shape the bonds; use method='auto'")
-        magnet = self._ferromagnet(self.graph)
-        assign(self, _signs=magnet.signs)
-        return magnet.kernel()
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        if self.infinite is None:
+            return super().carried_over(lost, arguments)
+        own_clamp = self.with_unchecked(clamp=self.infinite.given_clamp)
+        found = SpinModel.carried_over(own_clamp, lost, arguments)
+        if "field" not in arguments:
+            found["infinite"] = self.infinite
+        return found
 
 
-def _two_values(values: Any) -> tuple[int, int]:
-    pair = parameters.real("values", values)
+def _two_values(values: object) -> tuple[int, int]:
+    pair = real("values", values)
     if pair.shape != (2,) or pair[0] == pair[1] or not parameters.are_small_ints(pair):
         raise ValueError(
             f"values must be two different small ints, like (-1, 1) or (0, 1), not {values!r}"

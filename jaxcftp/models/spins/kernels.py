@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common import parameters
@@ -20,7 +21,7 @@ def spin_kernel(
     """For π ∝ exp(Σ weights x x + Σ field x). `method` is "heat_bath" or "random_site"."""
     if method == "heat_bath" and (tuned := lattice(graph, weights, field, values, clamp)):
         return tuned
-    xp, known = parameters.namespace(weights, field), not (clamp is None or is_traced(clamp))
+    xp, known = namespace(weights, field), not (clamp is None or is_traced(clamp))
     weights = xp.broadcast_to(weights, len(graph.edges))
     field = xp.broadcast_to(field, graph.shape).ravel()
     held = clamp if known else np.full(graph.shape, np.nan)

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcftp.core.kernel import DISPATCH_BYTES, Kernel
+from jaxcftp.core.kernel import DISPATCH_BYTES, Hints, Kernel
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.graphs.stencil import stencil
 from jaxcftp.models.common.noise import MOST_LEVEL, Levels, levels
-from jaxcftp.models.common.parameters import logistic, namespace
+from jaxcftp.models.common.parameters import logistic
 
 u8 = np.uint8
 _LEAST_SITES = 48  # below this, vector code along the sites is mostly idle
@@ -87,11 +88,8 @@ class Lattice(Kernel):
     def copies(self, bounds: list[Array], keys: Array) -> Array:
         return jnp.stack([self.finish([x >> shift for x in bounds], keys) for shift in (0, 4)])
 
-    def idle_lanes(self, lane_bytes: int) -> float:
-        return DISPATCH_BYTES / lane_bytes
-
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return 2**17 // lane_bytes
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        return Hints(cpu_lanes=2**17 // lane_bytes, idle_lanes=DISPATCH_BYTES / lane_bytes)
 
 
 def _count(bounds: list[Array], phase: _Phase) -> Array:

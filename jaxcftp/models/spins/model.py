@@ -1,143 +1,162 @@
-"""What the models of spins on a graph share: a log weight, elimination, and a choice of method."""
+"""What the models of spins on a graph share.
+
+A spin model is its fields, their `usual_forms`, its `terms` and a tuple of `methods`. This base
+class makes a kernel, a log weight, a list of states and a partition function of those.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from collections.abc import Collection, Sequence
+from typing import ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import require_choice
+from jaxcftp.core.fields import OptionalParameter, Parameter
 from jaxcftp.core.kernel import Kernel
-from jaxcftp.core.model import Tuned
-from jaxcftp.core.pytree import assign, is_traced
+from jaxcftp.core.model import AUTO, Built, Fields, checked, choice_left_to, parameters_of
+from jaxcftp.core.numbers import namespace
+from jaxcftp.core.protocols import RowGroup, RowTrial
+from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.rows import Stacked
+from jaxcftp.core.types import Numbers
+from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.models.common import parameters
-from jaxcftp.models.spins import by_rows, choice, elimination
+from jaxcftp.models.common import listing, parameters
+from jaxcftp.models.common.on_graph import OnGraph, per_vertex_carried
+from jaxcftp.models.spins import by_rows, elimination
+from jaxcftp.models.spins.methods import Method, named, quickest, when_traced
 from jaxcftp.models.spins.terms import Terms
+from jaxcftp.models.spins.weights import NotesWeights, weights_carried
 
 
-class SpinModel(Tuned):
-    graph: Any
-    beta: Any
-    weights: Any
-    clamp: Any
+class SpinModel(OnGraph, NotesWeights):
+    methods: ClassVar[tuple[Method, ...]]  # Spin flips come first.
+    # The rank of a `field` that is the same for all vertices.
+    shared_field_rank: ClassVar[int] = 0
+
+    beta: Parameter
+    clamp: OptionalParameter
     method: str
-    _choice = "method"
-    _methods: ClassVar[tuple[str, ...]]
 
-    def log_weight(self, x: ArrayLike) -> Any:
+    def terms(self) -> Terms:
+        """The law, in the form that the methods read."""
+        raise NotImplementedError
+
+    def log_weight(self, x: ArrayLike) -> Numbers:
         """The unnormalised log probability of one state or of a batch; -inf if it cannot occur.
 
         It is float64 NumPy for NumPy states and concrete parameters, and otherwise JAX.
         """
-        return self._terms().log_weight(x)
+        return self.terms().log_weight(x)
 
-    def _terms(self) -> Terms:
-        raise NotImplementedError
+    def build(self) -> Built:
+        requested = self.requested("method")
+        require_choice("method", requested, [AUTO, *(x.name for x in self.methods)])
+        terms, traced = self.terms(), is_traced(parameters_of(self))
+        if requested != AUTO:
+            method = named(self.methods, requested)
+        elif not traced:
+            method = quickest(terms, self.methods)
+        elif self.first_method is not None:
+            method = named(self.methods, self.first_method)
+        else:
+            method = when_traced(terms, self.methods)
+        advice = functools.partial(self.advice, method.name)
+        if not traced:
+            return Built(method.kernel(terms), method.name, advice, method.assumptions(terms))
 
-    def _check(self) -> None:
-        """Check the fields, and put them in their usual form."""
-        raise NotImplementedError
+        def kernel(trace: object) -> Kernel:  # Tracing tables is slow, so it waits for a job.
+            return method.kernel(terms).requiring(self.are_traced_fields_valid())
 
-    def _quickest(self, elimination_price: Callable[[], float]) -> str:
-        raise NotImplementedError
+        # `sample_each` gives each row a concrete clamp before it asks for a kernel.
+        assumptions = None if is_traced(self.clamp) else method.assumptions(terms)
+        return Built(kernel, method.name, advice, assumptions)
 
-    def _chain(self, method: str) -> Kernel:
-        raise NotImplementedError
+    def are_traced_fields_valid(self) -> jax.Array:
+        """What `usual_forms` would have checked, had the fields been concrete."""
+        numbers = [x for x in jax.tree.leaves(parameters_of(self)) if x is not self.clamp]
+        valid = [jnp.isfinite(x).all() for x in numbers]
+        if self.clamp is not None and is_traced(self.clamp):
+            valid.append((jnp.isin(self.clamp, self.terms().values) | jnp.isnan(self.clamp)).all())
+        return jnp.stack(valid)
 
-    def _bonds_for_row(self) -> Any:
-        """This concrete model as a pytree with a `_kernel` of bonds, or None if it has none."""
-        return None
-
-    def _is_hot(self, strongest: np.ndarray, sweeps: int, uniform: bool) -> np.ndarray:
-        """Whether spins surely meet within so many sweeps, for each of these greatest |βw|."""
-        raise NotImplementedError
-
-    def _prepare(self) -> None:
-        require_choice("method", method := vars(self)["method"], ("auto", *self._methods))
-        self._check()
-        assign(self, _origin=self._origin._replace(graph=self.graph))
-        traced = is_traced(self._leaves())
-        if method == "auto":
-            price = functools.cache(lambda: choice.elimination_price(self._terms()))
-            method = self._when_traced() if traced else self._quickest(price)
-        # Tracing tables is slow, and only bonds can refuse traced parameters.
-        later = traced and (method != "random_cluster" or is_traced(self.clamp))
-        assign(self, method=method, _built=None if later else self._build(method))
-
-    def _has_bonds(self) -> bool:
-        return "random_cluster" in self._methods
-
-    def _has_spins(self) -> bool:
-        return True
-
-    def _advice_on_spins(self) -> str:
-        if elimination.entries(self._current()._terms()) < np.inf:
+    def advice(self, method: str) -> str:
+        """What to try when the chains of this method do not coalesce."""
+        if elimination.entries(self.terms()) < np.inf:
             return "Spin flips are very slow when it is cold; use method='elimination'."
         return (
             "Its bounds do not close, and its graph is too wide for elimination, so no method here "
             "suits it. Try a smaller beta, a stronger field or a smaller graph."
         )
 
-    def _when_traced(self) -> str:
-        return "heat_bath"
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        found = super().carried_over(lost, arguments)
+        graph = as_graph(arguments["graph"]) if lost else self.graph
+        for name in lost:
+            if name == "weights":
+                found |= weights_carried(self, graph)
+            else:
+                rank = self.shared_field_rank if name == "field" else 0
+                found[name] = per_vertex_carried(name, found[name], self.graph, graph, rank)
+        return found
 
-    def _leaves(self) -> list[Any]:
-        clamp_is_a_leaf = is_traced(self.clamp) or vars(self).get("_moved")
-        return [*super()._leaves(), self.clamp] if clamp_is_a_leaf else super()._leaves()
+    def saved_fields(self) -> Fields:
+        fields = super().saved_fields()
+        for name in fields.keys() & {"field", "weights"}:  # Equal entries count as one number.
+            fields[name] = parameters.collapsed(fields[name])
+        return fields
 
-    @property
-    def _kernel(self) -> Kernel:
-        model = self._current()
-        return model._build(vars(model)["method"]) if model._built is None else model._built
+    def list_states(self) -> np.ndarray:
+        terms = checked(self).terms()
+        held = terms.fixed()
+        free = np.isnan(held)
+        choices = listing.all_states(len(terms.values), int(free.sum()))
+        states = np.tile(np.nan_to_num(held).astype(terms.values.dtype), (len(choices), 1))
+        states[:, free] = terms.values[choices]
+        return states.reshape(-1, *self.graph.shape)
 
-    def _build(self, method: str) -> Kernel:
-        tables = elimination.elimination(self._terms()) if method == "elimination" else None
-        kernel = tables or self._chain(method)
-        if not is_traced(leaves := self._leaves()):
-            return kernel
-        numbers = [x for x in jax.tree.leaves(leaves) if x is not self.clamp]
-        valid = [jax.numpy.isfinite(x).all() for x in numbers]
-        if is_traced(self.clamp):
-            known = jax.numpy.isin(self.clamp, self._terms().values) | jax.numpy.isnan(self.clamp)
-            valid.append(known.all())
-        return kernel.requiring(jax.numpy.stack(valid))
-
-    def _with_chain(self) -> Self:
-        """For what asks about the chain itself, which "auto" must not take away."""
-        if self.method != "elimination":
+    def with_chain(self) -> Self:
+        if named(self.methods, self.method).runs_a_chain:
             return self
-        if not self._origin.auto:
-            raise TypeError("method='elimination' runs no chain; build the model with another")
-        method = self._current()._quickest(lambda: np.inf)
-        return dataclasses.replace(self, method=method)  # type: ignore[type-var]
+        if choice_left_to(self) is None:
+            raise TypeError(f"method={self.method!r} runs no chain; build the model with another")
+        terms = checked(self).terms()
+        chains = [x for x in self.methods if x.runs_a_chain]
+        if all(method.obstacle(terms) for method in chains):
+            return self
+        changes: Fields = {"method": quickest(terms, chains).name}
+        return dataclasses.replace(self, **changes)
 
-    def _by_rows(self, rows: Stacked, trial: Any) -> list[tuple[np.ndarray, Stacked]]:
-        return by_rows.groups(rows, trial)
+    def group_rows(self, rows: Stacked, trial: RowTrial) -> list[RowGroup]:
+        return by_rows.groups(rows, self.methods, trial)
 
-    def _exact_log_partition(self) -> float | None:
-        terms = self._terms()
+    def exact_log_partition(self) -> float | None:
+        terms = self.terms()
         return elimination.log_partition(terms) if elimination.entries(terms) < np.inf else None
 
-    def _tempered(self, t: Any) -> Self:
-        method = "auto" if self._origin.auto else self.method
-        return dataclasses.replace(self, beta=t * self.beta, method=method)  # type: ignore[type-var]
+    def tempered(self, t: ArrayLike) -> Self:
+        # The usual forms are passed, because an infinite field must stay a clamp at β = 0.
+        usual = {name: vars(self)[name] for name, role in self.roles.items() if role.remembered}
+        changes: Fields = usual | {"beta": t * self.beta}
+        return dataclasses.replace(self, **changes)
 
-    def _log_partition_at_0(self) -> float:
-        terms = self._terms()
+    def log_partition_at_zero(self) -> float:
+        terms = self.terms()
         return float(np.isnan(terms.fixed()).sum() * np.log(len(terms.values)))
 
 
-def checked_clamp(clamp: Any, graph: Graph, values: Any) -> Any:
-    """Shaped like a sample, with NaN where a vertex is free; None if all are."""
+def checked_clamp(clamp: object, graph: Graph, values: Sequence[int]) -> Numbers | None:
+    """The clamp in the shape of a sample, with NaN where a vertex is free; None if all are."""
     if clamp is None:
         return None
     given = parameters.per_vertex("clamp", clamp, graph, np.nan)
-    held = parameters.namespace(given).broadcast_to(given, graph.shape)
+    held = namespace(given).broadcast_to(given, graph.shape)
     if is_traced(held):
         return held
     if len(bad := np.flatnonzero(~np.isnan(held) & ~np.isin(held, values))):

@@ -19,8 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcftp.core.numbers import namespace
 from jaxcftp.graphs.colouring import Adjacency
-from jaxcftp.models.common.parameters import max_by, namespace, sum_by
+from jaxcftp.models.common.parameters import max_by, sum_by
 
 SURELY, MAYBE = np.uint8(1), np.uint8(2)
 _DECISIVE = 32.0  # log-odds beyond the reach of 32 bits of noise

@@ -22,11 +22,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.kernel import Kernel, per_lane
+from jaxcftp.core.kernel import Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words, share_of
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.xla import rows, settle, settle_words
-from jaxcftp.models.common.parameters import namespace
 from jaxcftp.models.spins import weighted
 from jaxcftp.models.spins.terms import Terms
 
@@ -73,14 +73,10 @@ class _Several(Kernel):
         number = self._number(jnp.moveaxis(rows(bounds, self.place), -1, 0))
         return rows(jnp.asarray(self.values, np.int8), number.astype(np.int32))
 
-    def working_bytes(self) -> int:
-        return _SCORE_BYTES * len(self.values) * len(self.initial)
-
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return int(np.clip(_TILE_BYTES // self.working_bytes(), _LEAST_LANES, _MOST_LANES))
-
-    def patience(self) -> int:
-        return _PATIENCE
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        working = _SCORE_BYTES * len(self.values) * len(self.initial)
+        lanes = int(np.clip(_TILE_BYTES // working, _LEAST_LANES, _MOST_LANES))
+        return Hints(cpu_lanes=lanes, working_bytes=working, patience=_PATIENCE)
 
     def _scores(self, own: Array, first: Array, keys: Array) -> list[Array]:
         """For each value, its own part and its noise."""

@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.kernel import Kernel, per_lane
+from jaxcftp.core.kernel import Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import pytree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
 from jaxcftp.graphs.graph import Graph, edges_among
-from jaxcftp.models.common.parameters import namespace
 from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, nearer_tail, pull
 
 _UNROLLED = 16  # neighbours read in one pass
@@ -55,8 +55,9 @@ class Cells(Kernel):
     def copies(self, bounds: Array, keys: Array) -> Array:
         return jnp.stack([self.finish(bounds >> shift, keys) for shift in (0, 1)])
 
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return int(np.clip(2**17 // lane_bytes, 64 if lane_bytes < 2**20 else 1, 8192))
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        least = 64 if lane_bytes < 2**20 else 1
+        return Hints(cpu_lanes=int(np.clip(2**17 // lane_bytes, least, 8192)))
 
 
 @pytree

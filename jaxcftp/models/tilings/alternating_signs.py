@@ -1,7 +1,6 @@
 """Alternating sign matrices, which are square ice with domain-wall boundaries."""
 
-import dataclasses
-from typing import Any
+from __future__ import annotations
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import whole
-from jaxcftp.core.pytree import STATIC, assign, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import static
+from jaxcftp.core.model import Fields
+from jaxcftp.core.types import Numbers
 from jaxcftp.models.common.observables import shaped
-from jaxcftp.models.tilings.surface import MOST_SIDE, HeightModel, Surface
+from jaxcftp.models.tilings.model import HeightModel
+from jaxcftp.models.tilings.surface import MOST_SIDE, Surface
 
 
-@pytree
+@model
 class AlternatingSignMatrices(HeightModel):
     """The uniform law on n × n matrices of 0, 1 and -1 whose every line has signs +, -, …, +.
 
@@ -30,9 +33,9 @@ class AlternatingSignMatrices(HeightModel):
     Mills, Robbins and Rumsey (1983), Journal of Combinatorial Theory A 34, 340–359.
     """
 
-    n: int = dataclasses.field(metadata=STATIC)
+    n: int = static()
 
-    def heights(self, sample: ArrayLike) -> Any:
+    def heights(self, sample: ArrayLike) -> Numbers:
         """[n + 1, n + 1]: i + j less twice each corner's sum, so neighbours differ by 1."""
         xp, matrix = shaped(sample, (self.n, self.n))
         sums = xp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(1, 0)] * 2).cumsum(-1).cumsum(-2)
@@ -40,12 +43,13 @@ class AlternatingSignMatrices(HeightModel):
             np.int32
         )
 
-    def _prepare(self) -> None:
-        n = whole("the order n", self.n, 1, MOST_SIDE)
-        i, j = np.indices((n + 1, n + 1))
-        assign(self, n=n)
-        self._build(
-            Surface(np.maximum(i + j - n, 0), np.minimum(i, j), (0, 0), 1, Partial(_entries))
+    def usual_forms(self) -> Fields:
+        return {"n": whole("the order n", self.n, 1, MOST_SIDE)}
+
+    def surface(self) -> Surface:
+        i, j = np.indices((self.n + 1, self.n + 1))
+        return Surface(
+            np.maximum(i + j - self.n, 0), np.minimum(i, j), (0, 0), 1, Partial(_entries)
         )
 
 

@@ -1,7 +1,9 @@
 """Domino tilings. A height counts the flips, at one corner, that lead there from a first tiling."""
 
-import dataclasses
+from __future__ import annotations
+
 import functools
+from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -13,16 +15,22 @@ from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
 from jaxcftp.core.arguments import whole
-from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree, read_only
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Converted, parameter, static
+from jaxcftp.core.model import Fields
+from jaxcftp.core.numbers import namespace, real
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers, NumbersLike
 from jaxcftp.graphs.graph import grid
-from jaxcftp.models.common import parameters
 from jaxcftp.models.common.observables import log_powers, shaped
-from jaxcftp.models.tilings.surface import MOST_SIDE, TINY, HeightModel, Surface
+from jaxcftp.models.common.on_graph import lost_argument
+from jaxcftp.models.tilings.model import HeightModel
+from jaxcftp.models.tilings.surface import MOST_SIDE, TINY, Surface
 
 _MOST_LOG = 80  # of the odds of a flip, which then fit a float32
 
 
-@pytree
+@model
 class Dominoes(HeightModel):
     """π ∝ the product of its dominoes' weights, on the tilings of a region with no holes.
 
@@ -42,14 +50,16 @@ class Dominoes(HeightModel):
     Thurston (1990), American Mathematical Monthly 97, 757–773.
     """
 
-    region: Any = dataclasses.field(metadata=STATIC)
-    weights: Any = None
+    region: Converted[NumbersLike, np.ndarray] = static()
+    weights: Converted[Sequence[NumbersLike] | None, tuple[Numbers, Numbers] | None] = parameter(
+        default=None, remembered=True
+    )
     UP: ClassVar[int] = 1
     RIGHT: ClassVar[int] = 2
     DOWN: ClassVar[int] = 3
     LEFT: ClassVar[int] = 4
 
-    def heights(self, sample: ArrayLike) -> Any:
+    def heights(self, sample: ArrayLike) -> Numbers:
         """Thurston's, at each corner of a cell, of a tiling or a batch. It is 0 outside the region.
 
         It changes by 1 along a domino's side and by 3 across a domino, so a flip moves it by 4.
@@ -61,7 +71,7 @@ class Dominoes(HeightModel):
         flips = xp.pad(sign * (crossed - (partner == self.UP)), padding).cumsum(-1)
         return (4 * flips + np.broadcast_to(heights, flips.shape)).astype(np.int32)
 
-    def log_weight(self, sample: ArrayLike) -> Any:
+    def log_weight(self, sample: ArrayLike) -> Numbers:
         """The sum of the dominoes' log weights, of a tiling or a batch; -inf if it is no tiling."""
         xp, x = shaped(sample, self.region.shape, self.weights)
         across = (x[..., :-1] == self.RIGHT) & (x[..., 1:] == self.LEFT)
@@ -72,11 +82,24 @@ class Dominoes(HeightModel):
         pairs = zip(laid, self.weights or (1.0, 1.0), strict=True)
         return xp.where(whole, sum(log_powers(xp, y, xp.ravel(w)) for y, w in pairs), -np.inf)[()]
 
-    def _prepare(self) -> None:
-        region = read_only(_checked(self.region))
-        surface, weights = _surface(region.tobytes(), region.shape), _weights(self.weights, region)
-        assign(self, region=region, weights=weights)
-        self._build(surface, 1 if weights is None else _flip_odds(surface, *weights))
+    def usual_forms(self) -> Fields:
+        region = _checked(self.region)
+        return {"region": region, "weights": _weights(self.weights, region)}
+
+    def surface(self) -> Surface:
+        return _surface(self.region.tobytes(), self.region.shape)
+
+    def rise_odds(self) -> Numbers:
+        if self.weights is None:
+            return super().rise_odds()
+        return _flip_odds(self.surface(), *self.weights)
+
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        if lost and self.weights is not None:
+            region = _checked(arguments["region"])
+            if region.shape != self.region.shape or (region & ~self.region).any():
+                raise lost_argument("weights", "they were 1 outside its region")
+        return super().carried_over(lost, arguments)
 
 
 @functools.lru_cache(maxsize=4)
@@ -127,10 +150,10 @@ def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
         raise TypeError("weights must be two arrays, (across, down)")
     found = []
     for name, each, used in zip(("across", "down"), given, inside, strict=True):
-        array = parameters.real(f"the weights {name}", each, allow_nan=True, allow_inf=True)
+        array = real(f"the weights {name}", each, allow_nan=True, allow_inf=True)
         if array.shape not in ((), used.shape):
             raise ValueError(f"the weights {name} have shape {array.shape}, not {used.shape}")
-        found.append(array := parameters.namespace(array).where(used, array, 1))
+        found.append(array := namespace(array).where(used, array, 1))
         if not is_traced(array) and len(bad := np.argwhere(~((array > 0) & (array < np.inf)))):
             raise ValueError(
                 f"the weight {name} at {bad[0].tolist()} is {array[tuple(bad[0])]:g}, but it must "
@@ -141,7 +164,7 @@ def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
 
 def _flip_odds(surface: Surface, across: Any, down: Any) -> Any:
     """At a black corner a rise turns two dominoes across into two down; at a white, back."""
-    xp = parameters.namespace(across, down)
+    xp = namespace(across, down)
     logs = xp.log(down[:, :-1]) + xp.log(down[:, 1:]) - xp.log(across[:-1]) - xp.log(across[1:])
     logs = xp.where(xp.isfinite(logs), xp.clip(logs, -_MOST_LOG, _MOST_LOG), np.nan)
     return xp.exp(xp.pad(logs, 1) * _signs(surface.top.shape))

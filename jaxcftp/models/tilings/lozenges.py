@@ -5,8 +5,10 @@ space. Seen down the last axis the pile is a plane partition, whose few columns 
 A polygon that overhangs itself is no such pile, so there the vertices' own heights are swept.
 """
 
-import dataclasses
+from __future__ import annotations
+
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,16 +17,20 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxcftp.core.pytree import STATIC, assign, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Converted, Parameter, parameter, static
+from jaxcftp.core.model import Fields
+from jaxcftp.core.types import Numbers
 from jaxcftp.models.common.observables import log_powers, shaped
 from jaxcftp.models.tilings import polygon
+from jaxcftp.models.tilings.model import HeightModel, cube_weight
 from jaxcftp.models.tilings.polygon import MARGIN, Polygon
-from jaxcftp.models.tilings.surface import HeightModel, Surface, cube_weight
+from jaxcftp.models.tilings.surface import Surface
 
 BELOW, RIGHT, LEFT = 1, 2, 3
 
 
-@pytree
+@model
 class Lozenges(HeightModel):
     """π ∝ q^volume on the lozenge tilings of a polygon, seen as piles of cubes.
 
@@ -44,10 +50,10 @@ class Lozenges(HeightModel):
         27
     """
 
-    boundary: Any = dataclasses.field(metadata=STATIC)
-    q: Any = 1
+    boundary: Converted[Sequence[Sequence[int]], tuple[tuple[int, int], ...]] = static()
+    q: Parameter = parameter(default=1)
 
-    def heights(self, sample: ArrayLike) -> Any:
+    def heights(self, sample: ArrayLike) -> Numbers:
         """Thurston's, at each point, of a tiling or a batch. It is 0 outside the polygon.
 
         Along a lozenge's side it rises by 1 in directions 0, 2 and 4; a cube adds 3 at one point.
@@ -58,7 +64,7 @@ class Lozenges(HeightModel):
         lowest = np.broadcast_to((3 * shape.bottom + a - b) * shape.vertices, cubes.shape)
         return (3 * cubes + lowest.astype(np.int32))[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
 
-    def log_weight(self, sample: ArrayLike) -> Any:
+    def log_weight(self, sample: ArrayLike) -> Numbers:
         """The volume above the lowest tiling, times log q; -inf if it is no tiling."""
         shape, (xp, cubes, given) = _shape(self.boundary), self._cubes(sample)
         bottom, top = (np.broadcast_to(x.astype(np.int32), cubes.shape) for x in shape[:2])
@@ -66,6 +72,10 @@ class Lozenges(HeightModel):
         fits &= (_partners(shape.triangles, bottom + cubes, xp) == given).all((-2, -1))
         volume = cubes.sum((-2, -1))[..., None]
         return xp.where(fits, log_powers(xp, volume, self.q), -np.inf)[()]
+
+    def volume(self, sample: ArrayLike) -> Numbers:
+        """The number of cubes above the lowest tiling, of a tiling or of each in a batch."""
+        return self._cubes(sample)[1].sum((-2, -1))
 
     def _cubes(self, sample: ArrayLike) -> tuple[Any, Any, Any]:
         """NumPy or JAX; at each vertex, the cubes above the lowest tiling; and the sample."""
@@ -76,12 +86,17 @@ class Lozenges(HeightModel):
         padding = [(0, 0)] * (given.ndim - 2) + [(MARGIN, MARGIN + 1), (MARGIN + 1, MARGIN)]
         return xp, xp.pad(rises, padding).cumsum(-1, dtype=np.int32), given
 
-    def _bases(self) -> list[Any]:
+    def fugacities(self) -> list[Numbers]:
         return [self.q]
 
-    def _prepare(self) -> None:
-        assign(self, boundary=polygon.checked(self.boundary), q=cube_weight(self.q))
-        self._build(_surface(self.boundary), self.q)
+    def usual_forms(self) -> Fields:
+        return {"boundary": polygon.checked(self.boundary), "q": cube_weight(self.q)}
+
+    def surface(self) -> Surface:
+        return _surface(self.boundary)
+
+    def rise_odds(self) -> Numbers:
+        return self.q
 
 
 _shape = functools.lru_cache(maxsize=4)(polygon.polygon)

@@ -1,7 +1,6 @@
 """Boxed plane partitions, which are the lozenge tilings of a hexagon."""
 
-import dataclasses
-from typing import Any
+from __future__ import annotations
 
 import numpy as np
 from jax import Array
@@ -9,12 +8,16 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import whole
-from jaxcftp.core.pytree import STATIC, assign, pytree
+from jaxcftp.core.declare import model
+from jaxcftp.core.fields import Parameter, parameter, static
+from jaxcftp.core.model import Fields
+from jaxcftp.core.types import Numbers
 from jaxcftp.models.common.observables import flat_numbers, log_powers, shaped
-from jaxcftp.models.tilings.surface import MOST_SIDE, HeightModel, Surface, cube_weight
+from jaxcftp.models.tilings.model import HeightModel, cube_weight
+from jaxcftp.models.tilings.surface import MOST_SIDE, Surface
 
 
-@pytree
+@model
 class PlanePartitions(HeightModel):
     """π ∝ q^volume on stacks of cubes in the corner of an a × b × c box.
 
@@ -29,16 +32,16 @@ class PlanePartitions(HeightModel):
     Cohn, Larsen and Propp (1998), New York Journal of Mathematics 4, 137–165.
     """
 
-    a: int = dataclasses.field(metadata=STATIC)
-    b: int = dataclasses.field(metadata=STATIC)
-    c: int = dataclasses.field(metadata=STATIC)
-    q: Any = 1
+    a: int = static()
+    b: int = static()
+    c: int = static()
+    q: Parameter = parameter(default=1)
 
-    def heights(self, sample: ArrayLike) -> Any:
+    def heights(self, sample: ArrayLike) -> Numbers:
         """The cubes in each column, which is the sample itself."""
         return shaped(sample, (self.a, self.b))[1]
 
-    def log_weight(self, x: ArrayLike) -> Any:
+    def log_weight(self, x: ArrayLike) -> Numbers:
         """The volume times log q, of one stack or of a batch; -inf if it is no stack in the box."""
         xp, flat = flat_numbers(x, (self.a, self.b), self.q)
         x = flat.reshape(*flat.shape[:-1], self.a, self.b)
@@ -46,7 +49,7 @@ class PlanePartitions(HeightModel):
         fits = falls[0] & falls[1] & (flat[..., 0] <= self.c) & (flat[..., -1] >= 0)
         return xp.where(fits, log_powers(xp, flat.sum(-1, keepdims=True), self.q), -np.inf)[()]
 
-    def _exact_log_partition(self) -> float:
+    def exact_log_partition(self) -> float:
         """By MacMahon's product, Π (1 - q^(i + j + c - 1)) / (1 - q^(i + j - 1))."""
         hooks = np.add.outer(np.arange(self.a), np.arange(self.b)) + 1
         if self.q in (0, 1):
@@ -55,17 +58,22 @@ class PlanePartitions(HeightModel):
         ratios = np.expm1(-slope * (hooks + self.c)) / np.expm1(-slope * hooks)
         return float(np.log(ratios).sum() + (self.q > 1) * slope * self.a * self.b * self.c)
 
-    def _bases(self) -> list[Any]:
+    def fugacities(self) -> list[Numbers]:
         return [self.q]
 
-    def _prepare(self) -> None:
-        a, b, c = (whole(name, getattr(self, name), 1, MOST_SIDE) for name in "abc")
-        q = cube_weight(self.q)
-        bottom = np.pad(np.zeros((a + 1, b + 1), int), ((1, 0), (1, 0)), constant_values=c)
+    def usual_forms(self) -> Fields:
+        sides = {name: whole(name, getattr(self, name), 1, MOST_SIDE) for name in "abc"}
+        return sides | {"q": cube_weight(self.q)}
+
+    def surface(self) -> Surface:
+        floor = np.zeros((self.a + 1, self.b + 1), int)
+        bottom = np.pad(floor, ((1, 0), (1, 0)), constant_values=self.c)
         top = bottom.copy()
-        top[:-1, :-1] = c
-        assign(self, a=a, b=b, c=c, q=q)
-        self._build(Surface(bottom, top, (-c, -c), c, Partial(_inside)), q)
+        top[:-1, :-1] = self.c
+        return Surface(bottom, top, (-self.c, -self.c), self.c, Partial(_inside))
+
+    def rise_odds(self) -> Numbers:
+        return self.q
 
 
 def _inside(heights: Array) -> Array:

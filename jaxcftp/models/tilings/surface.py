@@ -17,13 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.kernel import DISPATCH_BYTES, Kernel
+from jaxcftp.core.kernel import DISPATCH_BYTES, PATIENCE, Hints, Kernel
 from jaxcftp.core.keys import random_words
-from jaxcftp.core.model import Tuned
-from jaxcftp.core.pytree import STATIC, assign, is_traced, pytree
+from jaxcftp.core.numbers import namespace
+from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.xla import settle
 from jaxcftp.models.common.noise import Levels, levels
-from jaxcftp.models.common.parameters import namespace, scalar
 
 SWEEPS = 4  # in a step, with two colours
 MOST_SIDE = 4096
@@ -41,33 +40,6 @@ class Surface(NamedTuple):
     least: tuple[Any, ...]  # for each step: one number, or an array shaped like `top`
     span: int
     decode: Any  # a `Partial` from heights [..., rows, columns] to samples
-
-
-class HeightModel(Tuned):
-    _advice = (
-        "A large tiling needs a number of steps that grows as the square of its side, or far "
-        "faster if its weights make a smooth region."
-    )
-    _built_on: Surface
-
-    @property
-    def _surface(self) -> Surface:
-        return self._current()._built_on
-
-    def _build(self, surface: Surface, q: Any = 1) -> None:
-        """A rise multiplies a tiling's weight by `q`: one number, or one for each site."""
-        kernel = _kernel(surface, q).requiring((q >= 0) & (q < np.inf))
-        assign(self, _built_on=surface, _built=kernel)
-
-    def _exact_log_partition(self) -> float:
-        raise TypeError(f"log_partition has no formula or path for {type(self).__name__}")
-
-
-def cube_weight(q: Any) -> Any:
-    q = scalar("q", q)
-    if not is_traced(q) and q < 0:
-        raise ValueError(f"q is {q:g}, but it is the weight of a cube and cannot be negative")
-    return q
 
 
 @pytree
@@ -123,14 +95,12 @@ class Heights(Kernel):
         flat = jnp.stack(bounds, axis=-1).reshape(*batch, -1)[..., : rows * width]
         return self.decode(settle(flat.reshape(*batch, rows, -1)[..., :columns]))
 
-    def idle_lanes(self, lane_bytes: int) -> float:
-        return DISPATCH_BYTES / lane_bytes
-
-    def cpu_lanes(self, lane_bytes: int) -> int:
-        return min(_TILE_BYTES // lane_bytes, _MOST_LANES)
-
-    def patience(self) -> int:
-        return max(super().patience(), 4 * max(self.shape) ** 2)
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        return Hints(
+            cpu_lanes=min(_TILE_BYTES // lane_bytes, _MOST_LANES),
+            idle_lanes=DISPATCH_BYTES / lane_bytes,
+            patience=max(PATIENCE, 4 * max(self.shape) ** 2),
+        )
 
     def _noise(self, keys: Array, cells: int) -> Array:
         """uint8[lanes, cells]."""
@@ -172,7 +142,8 @@ def _rises(odds: Any, sites: int, turns: int) -> Levels:
     return levels(chances[:-1].cumsum(0), chances[:0:-1].cumsum(0)[::-1], sites + sites % 2)
 
 
-def _kernel(surface: Surface, q: Any) -> Heights:
+def flips(surface: Surface, q: Any) -> Heights:
+    """A rise multiplies a tiling's weight by `q`, which is one number or one for each site."""
     bottom, top, least, span, decode = surface
     colours, reach = len(least), max(top.max(), -bottom.min()) + span + 1
     (width, halo, cells), dtype = _sizes(top.shape, colours), np.min_scalar_type(-reach - 1)

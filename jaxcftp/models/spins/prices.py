@@ -1,13 +1,11 @@
-"""Whether spin flips, bonds or elimination will be quickest, from the model alone.
+"""What spin flips and bonds cost, and whether spin flips will beat their rivals.
 
-A chain costs its sweeps times the price of a sweep. The spins' sweeps come from a scaling law on a
-large uniform grid, and otherwise from a trial on the host. Prices are nanoseconds on a CPU; only
-their ratios matter, and an error in them costs time, never exactness.
+A chain costs its number of sweeps times the price of a sweep. For spin flips, the number of sweeps
+comes from a scaling law on a large uniform grid, and otherwise from a trial run on the host.
 """
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +17,7 @@ from jaxcftp.models.clusters.bonds import chances, likely_sweeps
 from jaxcftp.models.spins import elimination, trial
 from jaxcftp.models.spins.ferromagnet import Ferromagnet
 from jaxcftp.models.spins.lattice import fits
+from jaxcftp.models.spins.methods import SMALL_GRAPH, Method, Rivals
 from jaxcftp.models.spins.terms import Terms
 
 _LATTICE_SITE, _WEIGHTED_SITE, _WEIGHTED_EDGE = 0.7, 2.0, 0.9  # a spin sweep, for each
@@ -28,7 +27,6 @@ _BOX_SIDE = 16  # from which, in three dimensions, that grows with the side
 _TABLE_ENTRY, _TABLE_SPIN, _DRAWN_SPIN = 15, 60_000, 6  # elimination: its tables, and a sample
 _BATCH = 1000  # samples, over which tables are paid for
 _ROW_TABLE_ENTRY, _ROW_BOND_EDGE = 10, 30  # on the device, with a model for each row
-_SMALL = 20_000  # vertices; on more, an order of elimination is sought only if nothing else will do
 _LEAST_ROWS = 50  # for each edge, of any list
 _BATCH_EDGES, _MOST_LANES = 2**21, 128  # people draw few samples of a huge model
 _DOBRUSHIN = 0.9  # an influence on every vertex below which spins mix in a few sweeps
@@ -71,77 +69,84 @@ def spin_price(whole: Graph, on_lattice: bool) -> float:
     return _WEIGHTED_SITE * whole.num_vertices + _WEIGHTED_EDGE * len(whole.edges)
 
 
-def elimination_price(terms: Terms) -> float:
-    tables = _TABLE_ENTRY * elimination.entries(terms) + _TABLE_SPIN * terms.graph.num_vertices
-    return tables / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
+def flips_win_trial(
+    gaps: Iterator[np.ndarray], graph: Graph, sweep_price: float, rivals: Rivals
+) -> bool:
+    """Whether a trial of a bounding chain coalesces before the rivals would have finished.
+
+    `gaps` is that trial. The rivals are priced only if its first few sweeps do not settle it.
+    """
+    if elimination.is_too_wide_a_grid(graph) and rivals.least_price() == math.inf:
+        return True
+    tried = _FIRST_SWEEPS
+    if graph.num_vertices > SMALL_GRAPH:
+        tried = trial.affordable(len(graph.edges))
+    if trial.meet_within(gaps, tried) or rivals.least_price() == math.inf:
+        return True
+    left = min(rivals.least_price() / sweep_price, _MOST_SWEEPS) - tried
+    return trial.meet_within(gaps, max(left, 0))
 
 
-def for_frustrated(
-    gaps: Iterator[np.ndarray],
-    whole: Graph,
-    on_lattice: bool,
-    rival: Callable[[], float],
-    slower: float = 1,
-) -> str:
-    """`rival` is the price of elimination, and a sweep is so many times `slower` than Ising's."""
-    tried = _FIRST_SWEEPS if whole.num_vertices <= _SMALL else trial.affordable(len(whole.edges))
-    if elimination.is_too_wide_a_grid(whole) and rival() == math.inf:
-        return "heat_bath"
-    if trial.meet_within(gaps, tried) or rival() == math.inf:
-        return "heat_bath"
-    left = min(rival() / (slower * spin_price(whole, on_lattice)), _MOST_SWEEPS) - tried
-    return "heat_bath" if trial.meet_within(gaps, max(left, 0)) else "elimination"
-
-
-def for_ferromagnet(
-    magnet: Ferromagnet, whole: Graph, on_lattice: bool, rival: Callable[[], float]
-) -> str:
-    """`magnet` is the model on `whole`, or on its `stand_in`. `rival` is as above."""
+def flips_win_on_ferromagnet(
+    magnet: Ferromagnet, whole: Graph, sweep_price: float, rivals: Rivals
+) -> bool:
+    """The same for a monotone chain. `magnet` is the model on `whole`, or on its `stand_in`."""
     sites = magnet.graph.num_vertices
     influence = np.bincount(magnet.edges.ravel(), np.tanh(magnet.coupling).repeat(2))[:sites]
     if influence.max(initial=0) < _DOBRUSHIN:
-        return "heat_bath"
-    eliminating = rival() if whole.num_vertices <= _SMALL else math.inf
-    bonds = functools.cache(functools.partial(_bond_price, magnet, whole))
-
-    def affordable(planned: bool) -> float:  # planning is slow, and a hot model needs none
-        return min(bonds(planned), eliminating) / spin_price(whole, on_lattice)
-
-    if _spins_take_fewer(magnet, whole, affordable):
-        return "heat_bath"
-    return "elimination" if eliminating < bonds(True) else "random_cluster"
-
-
-def _spins_take_fewer(magnet: Ferromagnet, whole: Graph, sweeps: Callable[[bool], float]) -> bool:
+        return True
     # A gap closes exponentially, so the sweeps grow as the logarithm of the sites.
-    growth = math.log(whole.num_vertices + 1) / math.log(magnet.graph.num_vertices + 1)
+    growth = math.log(whole.num_vertices + 1) / math.log(sites + 1)
     trusted = math.inf
-    if shrunk := [a for a, b in zip(magnet.graph.shape, whole.shape, strict=True) if a < b]:
-        has_field = (magnet.edges == magnet.graph.num_vertices).any()
-        if not has_field and (needed := _lattice_sweeps(whole, magnet.coupling.max())) is not None:
-            return needed < sweeps(True)
-        trusted = min(shrunk) ** 2  # sweeps, in which a disagreement could cross the stand-in
+    shrunk = [a for a, b in zip(magnet.graph.shape, whole.shape, strict=True) if a < b]
+    if shrunk:
+        has_field = (magnet.edges == sites).any()
+        by_scaling = None if has_field else _lattice_sweeps(whole, magnet.coupling.max())
+        if by_scaling is not None:
+            return bool(by_scaling < rivals.least_price() / sweep_price)
+        trusted = min(shrunk) ** 2  # In this many sweeps a disagreement could cross the stand-in.
     for needed in _sweeps_needed(magnet):
-        if needed > trusted or all(needed * growth > sweeps(x) for x in (False, True)):
+        if needed > trusted:
+            return False
+        # Planning a bond sweep is slow, and a hot model is settled by the lower bound alone.
+        sweeps = needed * growth
+        if (
+            sweeps > rivals.lower_bound() / sweep_price
+            and sweeps > rivals.least_price() / sweep_price
+        ):
             return False
     return True
 
 
-class RowPrices(NamedTuple):
-    sweep: float
-    bonds: float
-    elimination: float
+def row_sweep_price(terms: Terms) -> float:
+    return spin_price(terms.graph, fits(terms.graph, terms.weights))
 
 
-def row_prices(terms: Terms) -> RowPrices:
-    """For `sample_each`, whose rows have few samples each, from what they all share."""
+def row_bond_price(terms: Terms) -> float:
     graph = terms.graph
-    return RowPrices(
-        spin_price(graph, fits(graph, terms.weights)),
-        _ROW_BOND_EDGE * max(len(graph.edges), 1) * likely_sweeps(graph, np.zeros(0), 2),
-        _ROW_TABLE_ENTRY
-        * (elimination.entries(terms) if graph.num_vertices <= _ROW_SPINS else math.inf),
-    )
+    return _ROW_BOND_EDGE * max(len(graph.edges), 1) * likely_sweeps(graph, np.zeros(0), 2)
+
+
+def _elimination_price(terms: Terms) -> float:
+    tables = _TABLE_ENTRY * elimination.entries(terms) + _TABLE_SPIN * terms.graph.num_vertices
+    return tables / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
+
+
+def _row_elimination_price(terms: Terms) -> float:
+    if terms.graph.num_vertices > _ROW_SPINS:
+        return math.inf
+    return _ROW_TABLE_ENTRY * elimination.entries(terms)
+
+
+# The one method that is the same for every spin model.
+ELIMINATION: Method[Any] = Method(
+    "elimination",
+    elimination.elimination,
+    price=_elimination_price,
+    row_price=_row_elimination_price,
+    is_last_resort=True,
+    runs_a_chain=False,
+)
 
 
 def is_hot(graph: Graph, couplings: np.ndarray, sweeps: int, uniform: bool) -> np.ndarray:
@@ -151,7 +156,7 @@ def is_hot(graph: Graph, couplings: np.ndarray, sweeps: int, uniform: bool) -> n
     return hot if needed is None else hot | (needed < sweeps)
 
 
-def _bond_price(magnet: Ferromagnet, whole: Graph, planned: bool) -> float:
+def bond_price(magnet: Ferromagnet, whole: Graph, planned: bool) -> float:
     """Of one sample. Unless it is `planned`, this is only a lower bound."""
     growth, dims = whole.num_vertices / magnet.graph.num_vertices, len(_sides(whole))
     edges, rows = growth * len(magnet.edges), float(_LEAST_ROWS)

@@ -1,0 +1,44 @@
+"""Turn a user's numbers into arrays, whether they are concrete or traced.
+
+Concrete parameters stay in NumPy, so that tables are worked out once, in float64, and come out the
+same on every backend and with x64 on or off.
+"""
+
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers, PyTree
+
+
+def namespace(*values: PyTree) -> ModuleType:
+    """`jax.numpy` if any of these values is traced, and otherwise NumPy."""
+    return jnp if is_traced(values) else np
+
+
+def real(name: str, value: Any, *, allow_nan: bool = False, allow_inf: bool = False) -> Numbers:
+    """A float64 array of finite numbers, or a traced float32 one."""
+    if is_traced(value):
+        return jnp.asarray(value, jnp.float32)
+    try:
+        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+            raise TypeError
+        masked = isinstance(value, np.ma.MaskedArray)
+        array = np.array(value.astype(float).filled(np.nan) if masked else value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be real numbers, not {value!r:.60}") from None
+    if (bad := np.isinf(array) & (not allow_inf) | np.isnan(array) & (not allow_nan)).any():
+        where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"{name} is {array[bad][0]}{where}; it must be finite")
+    return array
+
+
+def scalar(name: str, value: object) -> Numbers:
+    """One finite number, as an array of shape ()."""
+    number = real(name, value)
+    if number.ndim:
+        raise ValueError(f"{name} must be one number, not an array of shape {number.shape}")
+    return number

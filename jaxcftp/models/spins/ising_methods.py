@@ -1,0 +1,149 @@
+"""The methods that can sample an Ising model."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers
+from jaxcftp.graphs.graph import Graph
+from jaxcftp.models.clusters import bonds
+from jaxcftp.models.common.parameters import collapsed, scaled
+from jaxcftp.models.spins import prices
+from jaxcftp.models.spins.ferromagnet import (
+    Couplings,
+    Ferromagnet,
+    Frustrated,
+    couplings,
+    ferromagnet,
+)
+from jaxcftp.models.spins.kernels import spin_kernel
+from jaxcftp.models.spins.lattice import fits
+from jaxcftp.models.spins.methods import Method, Rivals, quickest
+from jaxcftp.models.spins.terms import Terms
+
+_LOOSE = (
+    "The chain itself mixes quickly, but with weights of both signs its bounds must allow for the "
+    "worst case at every neighbour at once, and here they do not close. Weaker weights would let "
+    "them; for these, an ordinary Gibbs sampler should do well, though it is not exact."
+)
+_FRUSTRATED = (
+    "This model is frustrated: its weights, field and clamps cannot all be satisfied. Its bounds "
+    "do not close, nor did two copies of its chain meet in a short trial, so no method here suits "
+    "it. Try a smaller beta or a smaller graph."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class IsingTerms(Terms):
+    """Bonds need β, w and h apart, because one may have a known sign while another is traced."""
+
+    beta: Numbers
+    unscaled_weights: Numbers
+    unscaled_field: Numbers
+    assumed_signs: np.ndarray | None  # Of the couplings, from before they were traced.
+
+    @property
+    def two_values(self) -> tuple[int, int]:
+        return int(self.values[0]), int(self.values[1])
+
+    @functools.cached_property
+    def magnet(self) -> Ferromagnet:
+        """The model as a ferromagnet. It raises `Frustrated` if it is not one."""
+        spins = self.couplings_on(self.graph)
+        if self.assumed_signs is not None and is_traced(spins.coupling):
+            spins = spins._replace(signs=self.assumed_signs)
+        return ferromagnet(self.graph, spins, self.two_values)
+
+    @functools.cached_property
+    def trial_graph(self) -> Graph:
+        """The graph on which "auto" tries the model. A uniform model needs only a small piece."""
+        varies = collapsed(self.unscaled_weights).ndim or collapsed(self.unscaled_field).ndim
+        return self.graph if varies or self.clamp is not None else prices.stand_in(self.graph)
+
+    @functools.cached_property
+    def trial_magnet(self) -> Ferromagnet | None:
+        """The model on `trial_graph` as a ferromagnet, or None if it is frustrated."""
+        try:
+            if self.trial_graph.shape == self.graph.shape:
+                return self.magnet
+            return ferromagnet(
+                self.trial_graph, self.couplings_on(self.trial_graph), self.two_values
+            )
+        except Frustrated:
+            return None
+
+    def couplings_on(self, graph: Graph) -> Couplings:
+        weights, field = collapsed(self.unscaled_weights), collapsed(self.unscaled_field)
+        return couplings(graph, self.beta, weights, field, self.two_values, self.clamp)
+
+
+def _flips(order: str, terms: IsingTerms) -> Kernel:
+    field = scaled(terms.beta, terms.unscaled_field)
+    clamp = None if terms.clamp is None else terms.clamp.reshape(terms.graph.shape)
+    return spin_kernel(terms.graph, terms.weights, field, terms.two_values, clamp, order)
+
+
+def _flips_win_trial(terms: IsingTerms, rivals: Rivals) -> bool:
+    graph = terms.graph
+    sweep_price = prices.spin_price(graph, fits(graph, collapsed(terms.unscaled_weights)))
+    if terms.trial_magnet is not None:
+        return prices.flips_win_on_ferromagnet(terms.trial_magnet, graph, sweep_price, rivals)
+    gaps = terms.couplings_on(terms.trial_graph).gaps()
+    return prices.flips_win_trial(gaps, graph, sweep_price, rivals)
+
+
+def _flips_surely_coalesce(terms: IsingTerms, strongest: np.ndarray, sweeps: int) -> np.ndarray:
+    low, high = terms.two_values
+    as_unit_spins = ((high - low) / 2) ** 2 * strongest
+    return prices.is_hot(terms.graph, as_unit_spins, sweeps, uniform=not terms.weights.ndim)
+
+
+def _bonds(terms: IsingTerms) -> Kernel:
+    if is_traced(terms.clamp):
+        raise TypeError("a traced clamp cannot shape the bonds; use method='auto'")
+    return terms.magnet.kernel()
+
+
+def _bond_price(terms: IsingTerms, planned: bool) -> float:
+    assert terms.trial_magnet is not None
+    return prices.bond_price(terms.trial_magnet, terms.graph, planned)
+
+
+METHODS: tuple[Method[IsingTerms], ...] = (
+    Method(
+        "heat_bath",
+        functools.partial(_flips, "heat_bath"),
+        wins_trial=_flips_win_trial,
+        row_price=prices.row_sweep_price,
+        surely_coalesces=_flips_surely_coalesce,
+    ),
+    Method("random_site", functools.partial(_flips, "random_site")),
+    Method(
+        "random_cluster",
+        _bonds,
+        obstacle=lambda terms: "it is frustrated" if terms.trial_magnet is None else "",
+        price=functools.partial(_bond_price, planned=True),
+        least_price=functools.partial(_bond_price, planned=False),
+        row_price=prices.row_bond_price,
+        for_row=lambda terms: terms.magnet.as_row(),
+        assumptions=lambda terms: terms.magnet.signs,
+    ),
+    prices.ELIMINATION,
+)
+
+
+def advice_on(terms: IsingTerms, method: str) -> str:
+    """What to try when the chains of this method do not coalesce."""
+    if method == "random_cluster":
+        return bonds.ADVICE
+    better = quickest(terms, METHODS).name
+    if better != "heat_bath":
+        return f"Spin flips are very slow when it is cold; use method={better!r}."
+    if terms.trial_magnet is not None:
+        return "This model is not cold, so a run from further back should end."
+    return _LOOSE if terms.couplings_on(terms.graph).mixes_quickly() else _FRUSTRATED
