@@ -16,6 +16,7 @@ import jaxcftp
 from jaxcftp import io
 from jaxcftp.io.storing import results, runs
 from tests.driver.test_driver import biased
+from tests.io.begun import BY_VERSION
 from tests.truth import urn
 
 CHAIN = jaxcftp.FiniteChain([[0.5, 0.5], [1, 0]], labels=["dry", "wet"])
@@ -137,6 +138,18 @@ def test_what_format_version_1_saved_opens_and_carries_on(tmp_path):
     assert io.load(tmp_path / "run").samples[:12].tolist() == truth
 
 
+@pytest.mark.filterwarnings("ignore:.*same law")
+@pytest.mark.slow_except("0.1.0-ising", "0.3.0-monotone")
+@pytest.mark.parametrize("version, name", [(v, x) for v in BY_VERSION for x in BY_VERSION[v]])
+def test_a_run_that_a_released_version_began_resumes(tmp_path, version, name):
+    folder = shutil.copytree(SAVED / "begun" / version / name, tmp_path / "run")
+    begun = io.load(folder, partial=True)
+    assert begun.coalesced.tolist() == [True] * 4 + [False] * 4
+    io.sample_to(folder, BY_VERSION[version][name](), 7, 8)
+    np.testing.assert_array_equal(io.load(folder).samples[:4], begun.samples[:4], strict=True)
+
+
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(runs, "_PART_BYTES", 2**18)
     io.sample_to(tmp_path / "warm", CHAIN, 0, 10**5)
