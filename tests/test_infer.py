@@ -35,6 +35,7 @@ def estimate(theta, key, n):
 
 
 @pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.slow_except("3")
 def test_the_gradient_is_unbiased_at_small_n(n):
     theta, keys = jnp.array([0.3, 0.4]), jax.random.split(jax.random.key(0), 40_000)
     both = jax.jit(
@@ -47,6 +48,7 @@ def test_the_gradient_is_unbiased_at_small_n(n):
     assert stats.ttest_1samp(found[:, 1:] * 2 / 3, truth[None, 1:]).pvalue.max() < ALPHA
 
 
+@pytest.mark.slow
 def test_its_value_is_the_mean_of_samples_and_f_may_be_a_pytree():
     model = jaxcftp.Ising(SQUARE, 0.2)
     found = infer.expectation(lambda x: {"x": x, "up": (x > 0).all()}, model, 0, 100)
@@ -55,6 +57,7 @@ def test_its_value_is_the_mean_of_samples_and_f_may_be_a_pytree():
     assert found["up"] == pytest.approx((samples > 0).all((1, 2)).mean())
 
 
+@pytest.mark.slow
 def test_optax_fits_a_model_as_a_pytree():
     optimizer, model = optax.adam(0.05), jaxcftp.Ising(SQUARE, 0.1, 0.1)
 
@@ -71,6 +74,7 @@ def test_optax_fits_a_model_as_a_pytree():
     assert abs(chances @ jax.vmap(statistic)(states) - 4) < 0.1
 
 
+@pytest.mark.slow
 def test_what_would_be_wrong_is_nan_or_an_error():
     def mean(x):
         return infer.expectation(jnp.sum, jaxcftp.HardCore(SQUARE, x), 0, 4)
@@ -119,6 +123,7 @@ def below(top):
         (lambda h: jaxcftp.Strauss(10 * h, h, 0.1, 1, most_intensity=10), False),
     ],
 )
+@pytest.mark.slow
 def test_a_parameter_that_moves_a_jump_is_refused(build, jumps):
     slope = jax.grad(lambda h: infer.expectation(jnp.nansum, build(h), 0, 4))
     with pytest.raises(TypeError, match="moves a jump") if jumps else contextlib.nullcontext():
@@ -129,6 +134,7 @@ def by_listing(model):
     return logsumexp(model.log_weight(checks.exact_law(model).states))
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_at_their_rate(monkeypatch):
     model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 0.4, 0.2, clamp={1: -1}, method="heat_bath")
     monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)
@@ -145,11 +151,13 @@ def test_the_intervals_cover_the_truth_at_their_rate(monkeypatch):
 @pytest.mark.parametrize(
     "model", [jaxcftp.HardCore(jaxcftp.grid((3, 3)), 1.5), jaxcftp.RandomCluster(SQUARE, 0.4, 3)]
 )
+@pytest.mark.slow
 def test_other_paths(model):
     mean, error, _ = infer.log_partition(model, 0, error=0.01)
     assert 0 < error <= 0.01 and abs(mean - by_listing(model)) < 5 * error
 
 
+@pytest.mark.slow
 def test_a_transition_near_the_start_of_the_path_is_not_missed(monkeypatch):
     model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 20_000, method="elimination")
     monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)

@@ -25,6 +25,7 @@ def test_law_draws_both_and_keeps_labels_as_text(ax):
 
 
 @pytest.mark.parametrize("name", ["monotone", "composed chain", "lattice"])
+@pytest.mark.slow_except("monotone")
 def test_the_sandwich_closes_on_the_sample(ax, name):
     model = ZOO[name]()
     lines = plot.sandwich(model, 0, index=2, ax=ax).lines

@@ -17,6 +17,7 @@ def metropolis_flip(x, key):
     return x.at[site].set(jnp.where(x.sum() > 1, 1 - x[site], 1))
 
 
+@pytest.mark.slow
 def test_a_witness_really_breaks_the_order():
     model = jaxcftp.Monotone(metropolis_flip, np.zeros(12, np.int32), np.ones(12, np.int32))
     x, y, key = checks.check_monotone(model)
@@ -49,6 +50,7 @@ def test_missing_states_are_caught(model, message):
 
 
 @pytest.mark.parametrize("name", ["monotone", "composed chain", "weighted"])
+@pytest.mark.slow_except("monotone")
 def test_coalescence_times_are_the_least_horizons(name):
     model = ZOO[name]()
     least = jaxcftp.sample(model, 0, 40, start=7, schedule=itertools.count(1)).horizon

@@ -25,6 +25,7 @@ def trials(test, count=1000):
     ],
     ids=["law", "states", "numbers", "counts"],
 )
+@pytest.mark.slow
 def test_false_alarms_come_at_the_stated_rate_and_noise_is_as_stated(test):
     fits = trials(test)
     for level in (0.01, 0.1, 0.5):

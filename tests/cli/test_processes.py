@@ -55,6 +55,7 @@ def wait_for(folder, pattern, process):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_a_killed_run_carries_on_with_the_seed_that_it_chose(start, tmp_path, cli):
     own_cache = {"JAX_COMPILATION_CACHE_DIR": None, "XDG_CACHE_HOME": str(tmp_path)}
     victim, folder = start.command(f"-n {10 * N} -o run/", **own_cache), tmp_path / "run"
@@ -71,6 +72,7 @@ def test_a_killed_run_carries_on_with_the_seed_that_it_chose(start, tmp_path, cl
     assert "its beta is 0.3, not 0.31" in cli(f"{LINE} --beta 0.31 -o run/", fails=True)
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_run_and_one_finishes_what_they_lost(start, tmp_path, cli, truth):
     def pair(n):
         with socket.socket() as probe:
@@ -96,6 +98,7 @@ def test_two_processes_share_a_run_and_one_finishes_what_they_lost(start, tmp_pa
     np.testing.assert_array_equal(lost, jaxcftp.sample(MODEL, 5, N, start=5 * 10**6).samples[:999])
 
 
+@pytest.mark.slow
 def test_in_a_users_cluster_the_quick_wait_for_the_slow_and_sigterm_stops_them(start, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -130,6 +133,7 @@ def test_shards_need_a_seed_and_a_directory_and_give_the_samples_of_one(cli, tmp
     np.testing.assert_array_equal(jaxcftp.io.load(tmp_path / "run").samples, truth)
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_samples_of_one(start, tmp_path, truth):
     code = f"""
 import json, jax, numpy as np, jaxcftp

@@ -9,8 +9,8 @@ import pytest
 
 import jaxcftp
 from jaxcftp.core import loop
-from jaxcftp.core.model import kernel_of
 from jaxcftp.driver import devices, program, workers
+from jaxcftp.tracing.kernels import kernel_of
 from tests.models.zoo import ZOO
 from tests.truth import plain_cftp, urn
 
@@ -23,6 +23,7 @@ def case(request):
     return model, plain_cftp(model, KEY, N)
 
 
+@pytest.mark.slow_except("monotone", "composed chain")
 def test_every_driver_equals_a_plain_loop(case):
     model, truth = case
     assert len(np.unique(truth, axis=0)) > 1
@@ -48,6 +49,7 @@ def test_every_driver_equals_a_plain_loop(case):
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow_except("composed chain")
 def test_x64_changes_nothing(name):
     before = jaxcftp.sample(ZOO[name](), KEY, N).samples
     with jax.enable_x64(True):
@@ -56,6 +58,7 @@ def test_x64_changes_nothing(name):
 
 
 @pytest.mark.parametrize("name", ZOO)
+@pytest.mark.slow_except("lattice", "monotone")
 def test_device_code_lowers_for_accelerators_with_no_callback(name):
     def tile(kernel, key, indices, orders):
         tile = loop.advance(kernel, loop.begin(kernel, key, indices), orders, grain=16)
@@ -94,6 +97,7 @@ def test_the_promised_keys_with_nothing_but_the_users_step():
         assert samples.tolist() == [sample(first + i) for i in range(12)]
 
 
+@pytest.mark.slow
 def test_sample_one_under_scan_and_nested_vmap():
     model, keys = jaxcftp.Monotone(urn, 0, 3), jax.random.split(KEY, (3, 4))
     one = lambda key: jaxcftp.sample_one(model, key)  # noqa: E731
@@ -102,6 +106,7 @@ def test_sample_one_under_scan_and_nested_vmap():
     assert scanned.samples[1, 2] == one(keys[1, 2]).samples
 
 
+@pytest.mark.slow
 def test_blocks_join_up():
     model = jaxcftp.Monotone(urn, 0, 3)
     whole = jaxcftp.sample(model, KEY, 3000).samples

@@ -18,6 +18,7 @@ def test_threefry_equals_jax():
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "threefry4x32", "philox4x32"])
+@pytest.mark.slow_except("threefry2x32")
 def test_fold_equals_fold_in(impl):
     key, data = jax.random.key(3, impl=impl), np.array([0, 1, 2**31, 2**32 - 1], np.uint32)
     assert (fold(key, data) == jnp.stack([jax.random.fold_in(key, x) for x in data])).all()

@@ -20,5 +20,6 @@ def test_the_real_sampler_passes():
     "mutant",
     [wrong.forward_coupling, wrong.fresh_randomness, wrong.output_at_meeting, wrong.dropping_slow],
 )
+@pytest.mark.slow_except("dropping_slow")
 def test_each_mutant_fails(mutant):
     assert p_value(mutant(MODEL, KEY, N), *LAW) < ALPHA

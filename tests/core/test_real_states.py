@@ -27,6 +27,7 @@ def gaussian_gibbs(x, key):
     return x
 
 
+@pytest.mark.slow
 def test_a_sample_is_within_tolerance_of_the_exact_one_whatever_the_options():
     exact = jaxcftp.sample(jaxcftp.Monotone(halving, 0.0, 1.0), 0, 4000).samples
     assert stats.kstest(exact, "uniform").pvalue > ALPHA
@@ -41,6 +42,7 @@ def test_a_sample_is_within_tolerance_of_the_exact_one_whatever_the_options():
         jaxcftp.sample(model, 0, 4000, max_steps=7)
 
 
+@pytest.mark.slow
 def test_rounding_is_no_breach_and_the_law_is_right():
     model = jaxcftp.Monotone(gaussian_gibbs, jnp.zeros(2), jnp.full(2, 2.0), tolerance=1e-5)
     assert checks.check_monotone(jaxcftp.Monotone(gaussian_gibbs, model.bottom, model.top)) is None
@@ -98,6 +100,7 @@ def test_states_that_do_not_fit_their_type_are_refused(model):
         jaxcftp.sample(model, 0, 1)
 
 
+@pytest.mark.slow
 def test_the_whole_of_a_small_type_may_be_used():
     def step(n, key):
         return jnp.clip(n.astype(int) + jax.random.randint(key, (), -9, 10), 0, 127).astype("i1")

@@ -10,8 +10,9 @@ import pytest
 from jax import random
 
 import jaxcftp
-from jaxcftp.core.model import kernel_of
 from jaxcftp.tracing import rewrite
+from jaxcftp.tracing.fresh import Tracing
+from jaxcftp.tracing.kernels import kernel_of
 from tests.core.programs import MOVES, program
 from tests.truth import plain_cftp, urn
 
@@ -21,7 +22,7 @@ LANES = 16
 def agree(step, states, key=None, layouts=(False, True)):
     keys = random.split(random.key(1) if key is None else key, LANES)
     start = jax.tree.map(lambda x: np.stack([x] * LANES), states)
-    kernel = kernel_of(jaxcftp.Exhaustive(step, states), keys[0])
+    kernel = kernel_of(jaxcftp.Exhaustive(step, states), Tracing(keys[0]))
 
     @jax.jit
     def moves(kernel, start, keys):
@@ -35,6 +36,7 @@ def agree(step, states, key=None, layouts=(False, True)):
 
 
 @pytest.mark.parametrize("seed", range(len(MOVES)))
+@pytest.mark.slow_except("5", "17")
 def test_random_programs(seed):
     agree(*program(seed))
 
@@ -59,6 +61,7 @@ def draws(x, key):
 
 
 @pytest.mark.parametrize("setting", [jax.enable_x64, lambda on: jax.threefry_partitionable(not on)])
+@pytest.mark.slow
 def test_other_settings_give_their_own_bits(setting):
     with setting(True):
         agree(draws, np.zeros((2, 3), np.int32))
@@ -86,14 +89,17 @@ def test_threefry_is_written_out_inside_loops_and_branches():
     assert not any(name in text for name in ("random_bits", "random_split", "random_fold_in"))
 
 
-def test_the_plain_step_runs_if_the_rewrite_fails(monkeypatch):
+def test_the_plain_step_runs_if_the_rewrite_fails(monkeypatch, caplog):
     monkeypatch.setattr(rewrite, "run", lambda *_: 1 / 0)
     model = jaxcftp.Monotone(lambda n, key: urn(n, random.fold_in(key, 5)), 0, 3)
     truth = plain_cftp(model, random.key(0), 40)
     np.testing.assert_array_equal(jaxcftp.sample(model, 0, 40).samples, truth)
+    assert "failed to rewrite" in caplog.text and "ZeroDivisionError" in caplog.text
+    caplog.clear()
 
 
-def test_a_step_with_effects_has_them():
+def test_a_step_with_effects_has_them(caplog):
+    caplog.set_level("INFO", "jaxcftp")
     seen = []
 
     def step(n, key):
@@ -101,5 +107,5 @@ def test_a_step_with_effects_has_them():
         return urn(n, key)
 
     found = jaxcftp.sample(jaxcftp.Monotone(step, 0, 3, check=False), 0, 2).samples
-    assert {0, 3} <= set(seen)
+    assert {0, 3} <= set(seen) and "side effects" in caplog.text
     np.testing.assert_array_equal(found, plain_cftp(jaxcftp.Monotone(urn, 0, 3), random.key(0), 2))

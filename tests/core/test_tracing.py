@@ -14,9 +14,9 @@ from jax.tree_util import Partial
 
 import jaxcftp
 from jaxcftp import mcmc
-from jaxcftp.core.model import kernel_of
 from jaxcftp.driver import devices
 from jaxcftp.tracing import fresh
+from jaxcftp.tracing.kernels import kernel_of
 from tests.driver.test_driver import biased
 from tests.truth import ALPHA, p_value
 
@@ -63,6 +63,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+@pytest.mark.slow_except("jit")
 def test_a_change_is_followed_behind_whatever_jax_caches(wrap):
     settings = types.SimpleNamespace(p=0.1)
     step = wrap(lambda n, key: biased(settings.p, n, key))
@@ -80,6 +81,7 @@ def test_wherever_the_value_is_kept(monkeypatch):
             assert is_law(draw(lambda n, key, read=read: biased(read(), n, key)), p)
 
 
+@pytest.mark.slow
 def test_observe_leq_couplings_densities_and_forward_runs_follow_too():
     now = types.SimpleNamespace(x=0)
     read = jax.jit(lambda: now.x)
@@ -148,6 +150,7 @@ def test_other_compiled_functions_are_left_alone(monkeypatch):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_jaxs_caches_are_cleared_rarely_and_only_for_steps_that_hold_a_trace(monkeypatch):
     cleared = []
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(None))
@@ -157,6 +160,7 @@ def test_jaxs_caches_are_cleared_rarely_and_only_for_steps_that_hold_a_trace(mon
         assert len(cleared) == count
 
 
+@pytest.mark.slow
 def test_a_stream_keeps_its_trace_and_its_arrays():
     def step(bound, n, key):
         return biased(p * bound[0] * jnp.sum(table), n, key)
@@ -169,6 +173,7 @@ def test_a_stream_keeps_its_trace_and_its_arrays():
     np.testing.assert_array_equal(np.concatenate([x.samples for x in parts]), whole)
 
 
+@pytest.mark.slow
 def test_a_stream_keeps_its_settings():
     def step(n, key):  # its draws are float64 under x64
         return biased(0.5, n, key).astype(np.int32)

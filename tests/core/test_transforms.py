@@ -80,6 +80,7 @@ assert len(set(truth)) > 1 and all(np.array_equal(x, truth) for x in found)
 """
 
 
+@pytest.mark.slow
 def test_sharded_keys_meshes_and_shard_map():
     env, root = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=env, cwd=root, check=True)

@@ -56,6 +56,7 @@ def test_too_few_steps_are_not_blamed_on_the_model():
 
 
 @pytest.mark.parametrize("weights", [1.0, np.linspace(0.5, 1, 128)])
+@pytest.mark.slow
 def test_a_new_beta_does_not_compile_again(weights, monkeypatch):
     def run(beta, n):
         model = jaxcftp.Ising(
@@ -94,6 +95,7 @@ def test_a_users_own_coupling_is_one_plain_class():
     assert jaxcftp.sample(model, 0, 500).samples.max() == 5
 
 
+@pytest.mark.slow
 def test_pytree_states_a_reversed_order_and_observe():
     def step(state, key):
         a, b = jax.random.split(key)
@@ -118,6 +120,7 @@ def test_no_samples():
 
 
 @pytest.mark.parametrize("schedule", [None, (2**k for k in itertools.count())])
+@pytest.mark.slow
 def test_a_hopeless_model_is_found_out_on_a_few_lanes(schedule):
     with (
         pytest.warns(RuntimeWarning, match="no sample's bounds have met"),
@@ -191,6 +194,7 @@ def test_bad_models_are_refused():
         lambda x: jaxcftp.PlanePartitions(2, 2, 2, x),
     ],
 )
+@pytest.mark.slow
 def test_a_traced_parameter_out_of_range_is_no_sample(build):
     draw = jax.jit(lambda x: jaxcftp.sample_one(build(x), 0).coalesced)
     assert draw(0.25) and not draw(-1.0)
@@ -210,6 +214,7 @@ def test_an_output_too_large_for_memory():
         jaxcftp.sample(jaxcftp.Ising(jaxcftp.grid((128, 128)), 0.1), 0, 2**31)
 
 
+@pytest.mark.slow
 def test_an_unknown_compiler_option_falls_back(monkeypatch):
     monkeypatch.setitem(xla.CPU_OPTIONS, "xla_no_such_option", True)
     fresh = jaxcftp.Monotone(lambda n, key: urn(n, key) + 0 * n, 0, 3)
@@ -231,6 +236,7 @@ def test_the_bar_shows_on_long_interactive_work(place, quiet_seconds, shown, mon
     assert ("/500" in screen.getvalue()) == shown
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_that_would_take_days():
     code = """
 import signal, warnings, jaxcftp

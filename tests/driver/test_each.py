@@ -20,6 +20,7 @@ def walk(p):
     return jaxcftp.Monotone(lambda n, key: biased(p, n, key), 0, 3)
 
 
+@pytest.mark.slow
 def test_a_row_of_a_users_step_is_its_own_call_of_sample(monkeypatch):
     chances = np.array([0.25, 0.5, 0.75], np.float32)
     result = jaxcftp.sample_each(walk, chances, KEY, 50)
@@ -34,6 +35,7 @@ def test_a_row_of_a_users_step_is_its_own_call_of_sample(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["heat_bath", "elimination", "random_cluster"])
+@pytest.mark.slow_except("elimination")
 def test_each_row_has_its_own_law(method):
     """The second is a ferromagnet only if half its vertices are flipped."""
     free, signs = np.full(6, np.nan), np.array([1, -1, 1, -1, 1, -1])
@@ -53,6 +55,7 @@ def test_each_row_has_its_own_law(method):
             assert (p_value(samples, *law) > ALPHA) == fits
 
 
+@pytest.mark.slow
 def test_auto_takes_both_sides_of_the_critical_point_and_no_row_depends_on_another():
     def energies(betas):
         def build(beta):
@@ -65,6 +68,7 @@ def test_auto_takes_both_sides_of_the_critical_point_and_no_row_depends_on_anoth
     np.testing.assert_array_equal(energies([0.1, 0.9, 0.8, 0.3])[1::2], found[1::2])
 
 
+@pytest.mark.slow
 def test_auto_takes_cold_frustrated_rows_in_several_jobs(monkeypatch):
     monkeypatch.setattr(each, "_TABLE_BYTES", 600)
     graph, betas = nx.complete_graph(6), [-0.05, -3, -4, -5]

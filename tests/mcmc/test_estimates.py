@@ -45,6 +45,7 @@ def assert_right(estimate, x, unit=1.0):
         (by_loop, 100),
     ],
 )
+@pytest.mark.slow
 def test_a_density_too_small_for_float32_is_integrated(f, dimensions):
     assert_right(mcmc.integrate(f, points(dimensions), log_p), points(dimensions))
 

@@ -56,6 +56,7 @@ PAIRS = {
 
 
 @pytest.mark.parametrize("name", PAIRS)
+@pytest.mark.slow_except("barker")
 def test_a_step_moves_as_its_matrix_says(name):
     step, matrix = PAIRS[name]()
     law = np.exp(LOGS).ravel() / np.exp(LOGS).sum()
@@ -78,6 +79,7 @@ def test_matrices_keep_any_law(logs, acceptance):
     np.testing.assert_allclose(law @ mcmc.gibbs_matrix(logs, scan="systematic"), law)
 
 
+@pytest.mark.slow
 def test_a_continuous_walk_finds_its_support_and_keeps_the_law():
     step = mcmc.random_walk(lambda s: jnp.where(s["x"] > 0, -s["x"], -np.inf), 1.5)
     last = mcmc.run(step, {"x": np.full(20_000, -1e-9)}, 0, 400, thin=400)["x"][:, 0]
@@ -92,6 +94,7 @@ def test_a_start_of_nan_density_is_left():
     assert (last > 0).mean() > 0.5
 
 
+@pytest.mark.slow
 def test_the_runner_does_not_reuse_the_keys_that_made_its_starts():
     def step(x, key):
         return jax.random.bits(key, (), jnp.uint32)
@@ -106,6 +109,7 @@ def test_the_runner_does_not_reuse_the_keys_that_made_its_starts():
     np.testing.assert_array_equal(mcmc.run(step, exact, 0, 48, thin=3), paths[:, 2::3])
 
 
+@pytest.mark.slow
 def test_only_the_states_that_are_kept_are_observed():
     step, seen = mcmc.random_walk(lambda x: -jnp.sum(x**2), 0.5), []
 

@@ -12,6 +12,7 @@ from scipy import io, sparse
 import jaxcftp
 from jaxcftp import checks
 from jaxcftp.models.chains.maps import Maps
+from jaxcftp.tracing.kernels import kernel_of
 from tests.truth import ALPHA, eigenvector, p_value, words
 
 RNG = np.random.default_rng(0)
@@ -55,7 +56,7 @@ def collapses(maps):
 def test_the_law_and_that_a_slightly_wrong_matrix_shows(case):
     matrix, update, kernel = CASES[case]
     chain, law = jaxcftp.FiniteChain(sparse.csr_array(matrix), update=update), eigenvector(matrix)
-    assert type(chain._kernel).__name__ == kernel
+    assert type(kernel_of(chain)).__name__ == kernel
     samples = jaxcftp.sample(chain, 0, 200_000 if len(law) < 9 else 20_000).samples
     assert p_value(samples, range(len(law)), law) > ALPHA
     law[law.argmax()] *= 1.05 if len(law) < 9 else 1.5
@@ -68,7 +69,7 @@ def test_a_step_equals_the_inverse_cdf(size, update):
     chain, key = jaxcftp.FiniteChain(matrix, update=update), jax.random.key(0)
     u = words(key, size if update == "independent" else 1)[0] / 2**32
     plain = (matrix.cumsum(1) <= u[:, None]).sum(1)
-    backward = jax.jit(lambda k: k.step(k.start(1), key[None]))(chain._kernel)
+    backward = jax.jit(lambda k: k.step(k.start(1), key[None]))(kernel_of(chain))
     assert (
         chain.advance(chain.initial(), key)[:, 0].tolist() == backward[:, 0].tolist() == list(plain)
     )
@@ -154,12 +155,13 @@ def test_bad_matrices_are_refused(matrix, message):
         jaxcftp.FiniteChain(matrix, labels="ab")
 
 
+@pytest.mark.slow
 def test_a_large_sparse_chain_with_one_full_row_stays_small():
     size = 10_000
     matrix = sparse.lil_array(sparse.eye_array(size, k=1) * 0.5)
     matrix[:-1, 0], matrix[-1] = 0.5, 1 / size
     chain = jaxcftp.FiniteChain(matrix)
-    assert sum(x.size for x in jax.tree.leaves(chain._kernel)) < 10 * size
+    assert sum(x.size for x in jax.tree.leaves(kernel_of(chain))) < 10 * size
     np.testing.assert_allclose(checks.stationary_law(chain)[:9], 0.5 ** np.arange(1, 10))
     assert p_value(jaxcftp.sample(chain, 0, 500).samples, range(60), 0.5 ** np.arange(60)) > ALPHA
 

@@ -14,13 +14,15 @@ from scipy.sparse.csgraph import connected_components
 import jaxcftp
 from experiments import kaufman
 from jaxcftp import checks
-from jaxcftp.core.pytree import assign
 from jaxcftp.driver import devices
 from jaxcftp.graphs import boxes
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.sweep_plan import LEAF, plan_for
 from jaxcftp.models.clusters import box_sweep, order
 from jaxcftp.models.clusters.bonds import likely_sweeps
+from jaxcftp.models.spins.methods import quickest
+from jaxcftp.tracing.kernels import forward_kernel, kernel_of
+from tests.models.zoo import SweptInBoxes
 from tests.truth import ALPHA, all_states, ising_law, p_value, words
 
 RNG = np.random.default_rng(0)
@@ -47,10 +49,11 @@ def draw(model, n, **options):
     ],
     ids=["grid", "random", "boxes"],
 )
+@pytest.mark.slow_except("grid")
 def test_the_sweep_equals_a_plain_one(graph):
     p = np.random.default_rng(1).uniform(0.3, 0.9, len(graph.edges))
     model = jaxcftp.RandomCluster(graph, p, 2.5)
-    place, kernel = model._kernel.place, model._on_device()
+    place, kernel = kernel_of(model).place, forward_kernel(model)
 
     @jax.jit
     def advance(bounds, key):
@@ -79,6 +82,7 @@ def test_the_sweep_equals_a_plain_one(graph):
         ((4, 4, 7), True, 0.1, [(1, "cpu")]),
     ],
 )
+@pytest.mark.slow
 def test_boxes_side_by_side_give_the_bits_of_the_listed_sweep(
     shape, periodic, field, forms, monkeypatch
 ):
@@ -87,7 +91,7 @@ def test_boxes_side_by_side_give_the_bits_of_the_listed_sweep(
     monkeypatch.setattr(box_sweep, "_SIDE_BY_SIDE", 8)
     graph, keys = jaxcftp.grid(shape, periodic), jax.random.split(jax.random.key(0), 4)
     weights = np.random.default_rng(0).choice([0, 0.3, 0.6], len(graph.edges))
-    kernel = jaxcftp.Ising(graph, 1, field, weights=weights, method="random_cluster")._kernel
+    kernel = kernel_of(jaxcftp.Ising(graph, 1, field, weights=weights, method="random_cluster"))
     kernel = dataclasses.replace(kernel, colouring=None)
 
     @functools.partial(jax.jit, static_argnums=1)
@@ -110,6 +114,7 @@ def test_boxes_side_by_side_give_the_bits_of_the_listed_sweep(
         assert (found[:, 0] <= listed[:, 1]).all() and (listed[:, 0] <= found[:, 1]).all()
 
 
+@pytest.mark.slow
 def test_one_sample_on_two_cores_is_the_sample_of_a_batch(monkeypatch):
     model = jaxcftp.RandomCluster(jaxcftp.grid((32, 32), periodic=True), 2 - 2**0.5, 2)
     truth = draw(model, 2)
@@ -117,6 +122,21 @@ def test_one_sample_on_two_cores_is_the_sample_of_a_batch(monkeypatch):
     monkeypatch.setattr(devices, "worker_count", lambda _: 2)
     for i in (0, 1):
         np.testing.assert_array_equal(draw(model, 1, start=i)[0], truth[i])
+
+
+def test_the_law_of_the_box_sweep():
+    """Only the 12 edges of a 3 × 3 square can open, and the boxes are cut through that square."""
+    graph, square = jaxcftp.grid((32, 32)), jaxcftp.grid((3, 3))
+    middle = np.arange(32 * 32).reshape(32, 32)[15:18, 15:18]
+    may_open = np.isin(graph.edges, middle).all(1)
+    model = SweptInBoxes(graph, np.where(may_open, 0.6, 0), 3)
+    samples = jaxcftp.sample(model, 0, 4096, batch_size=128, schedule=[32]).samples
+    assert not samples[:, ~may_open].any()
+    states = all_states((False, True), 12)
+    counts = np.array([clusters(square, x)[0] for x in states])
+    for q, fits in ((3, True), (3.5, False)):
+        law = np.bincount(states.sum(1), 1.5 ** states.sum(1) * float(q) ** counts)
+        assert (p_value(samples.sum(1), range(13), law) > ALPHA) == fits
 
 
 def test_a_cold_model_starts_nearer_than_a_critical_one():
@@ -128,14 +148,15 @@ def test_a_cold_model_starts_nearer_than_a_critical_one():
 @pytest.mark.parametrize(
     "dims, critical, sides", [(2, 0.4407, (8, 64, 256, 1024, 4096)), (3, 0.22165, (8, 32, 128))]
 )
+@pytest.mark.slow
 def test_auto_at_every_size(dims, critical, sides):
     for side in sides:
         graph = jaxcftp.grid((side,) * dims, periodic=True)
         model = jaxcftp.Ising(jaxcftp.grid(2), method="heat_bath")
 
         def choice(share, graph=graph, model=model):  # without the tables, which are large
-            assign(model, graph=graph, beta=np.array(share * critical))
-            return model._quickest(lambda: np.inf)
+            terms = model.with_unchecked(graph=graph, beta=np.array(share * critical)).terms()
+            return quickest(terms, [x for x in model.methods if x.runs_a_chain]).name
 
         assert choice(0.5) == choice(0.85) == "heat_bath"
         assert choice(1) == ("heat_bath" if side == 8 else "random_cluster")
@@ -171,6 +192,7 @@ def test_planning_a_tree_or_a_lattice_with_no_coordinates_finds_small_separators
 
 
 @pytest.mark.parametrize("q", [1, 1.5, 2, 3])
+@pytest.mark.slow_except("1.5")
 def test_the_random_cluster_law(q):
     p = np.array([0, 1, *np.linspace(0.2, 0.8, 8)])
     states = all_states((0, 1), 10)
@@ -182,6 +204,7 @@ def test_the_random_cluster_law(q):
     assert p_value(samples, states, weights) > ALPHA > p_value(samples, states, wrong)
 
 
+@pytest.mark.slow
 def test_the_potts_law():
     graph, weights = jaxcftp.Graph(nx.wheel_graph(5).edges), np.linspace(0.2, 1.5, 8)
     states = all_states(range(3), 5)
@@ -207,12 +230,14 @@ SIDES = np.array([[1, -1, 1, -1], [-1, 1, -1, 1]])
     ],
     ids=["field", "antiferromagnet", "0/1", "clamps"],
 )
+@pytest.mark.slow_except("field")
 def test_the_ising_law_by_clusters(options):
     states, law = ising_law(LADDER.edges, 8, **options)
     samples = draw(jaxcftp.Ising(LADDER, **options, method="random_cluster"), 200_000)
     assert p_value(samples, states, law) > ALPHA > p_value(samples, states, law**1.04)
 
 
+@pytest.mark.slow
 def test_both_methods_agree_on_a_cube():
     graph = jaxcftp.grid((3, 4, 5), periodic=True)
     a, b, wrong = (
@@ -223,6 +248,7 @@ def test_both_methods_agree_on_a_cube():
 
 
 @pytest.mark.parametrize("side, n", [(8, 20_000), (16, 8000), (32, 2000)])
+@pytest.mark.slow
 def test_the_critical_energy_law(side, n):
     law = kaufman.energy_law(side, kaufman.CRITICAL_BETA)
     for error, fits in ((1, True), (1.02, False)):
@@ -242,6 +268,7 @@ def test_that_law_is_the_one_in_the_exact_tables(side, data):
     )
 
 
+@pytest.mark.slow
 def test_a_cold_magnet_points_either_way():
     model = jaxcftp.Ising(jaxcftp.grid((16, 16), periodic=True), 0.7, method="random_cluster")
     energy = draw(model, 8000, observe=model.energy)
@@ -261,6 +288,7 @@ def test_labels_and_sizes():
         np.testing.assert_array_equal(sizes[at], np.bincount(least, minlength=300))
 
 
+@pytest.mark.slow
 def test_no_edges_and_huge_parameters():
     fair = draw(jaxcftp.Ising(jaxcftp.grid((2, 2)), 0, method="random_cluster"), 4000)
     assert p_value(fair, all_states((-1, 1), 4), np.ones(16)) > ALPHA
@@ -269,6 +297,7 @@ def test_no_edges_and_huge_parameters():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_traced_beta_must_turn_out_positive():
     def one(beta):
         return jaxcftp.sample_one(jaxcftp.Ising(LADDER, beta, method="random_cluster"), 0)
@@ -284,6 +313,7 @@ def test_auto_goes_by_the_model():
     assert jaxcftp.Ising(nx.path_graph(50), 4).method == "random_cluster"  # slow, yet not critical
 
 
+@pytest.mark.slow
 def test_a_cold_frustrated_model_is_named_as_such():
     with pytest.raises(jaxcftp.CoalescenceError, match="frustrated"):
         draw(jaxcftp.Ising(nx.complete_graph(40), -3), 10, max_steps=1000)
@@ -291,6 +321,7 @@ def test_a_cold_frustrated_model_is_named_as_such():
         draw(jaxcftp.Ising(nx.complete_graph(6), -3, method="heat_bath"), 10, max_steps=1000)
 
 
+@pytest.mark.slow
 def test_a_model_that_mixes_quickly_is_not_called_cold():
     w = 0.3 * np.random.default_rng(0).normal(size=(64, 32))  # a restricted Boltzmann machine
     weights = np.block([[np.zeros((64, 64)), w], [w.T, np.zeros((32, 32))]])

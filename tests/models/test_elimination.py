@@ -16,6 +16,7 @@ WEIGHTS, FIELD = RNG.normal(size=12), RNG.normal(size=9)
 
 
 @pytest.mark.parametrize("values, clamp", [((-1, 1), {}), ((0, 1), {0: 1, 3: 0, 4: 1})])
+@pytest.mark.slow_except("values1-clamp1")
 def test_the_law_the_log_weights_and_their_sum(values, clamp):
     def model(beta):
         options = {"weights": WEIGHTS, "values": values, "clamp": clamp, "method": "elimination"}
@@ -65,6 +66,7 @@ def test_every_vertex_clamped():
     assert infer.log_partition(model, 0).mean == -0.5
 
 
+@pytest.mark.slow
 def test_what_asks_about_a_chain_gets_one():
     model = jaxcftp.Ising(nx.complete_graph(4), -1.0)
     assert model.method == "elimination" and checks.coalescence_times(model, 0, 20).max() > 1

@@ -5,6 +5,7 @@ import pytest
 
 import jaxcftp
 from jaxcftp import checks
+from jaxcftp.tracing.kernels import forward_kernel
 from tests.truth import ALPHA, all_states, p_value
 
 PETERSEN = jaxcftp.Graph(nx.petersen_graph().edges)
@@ -30,11 +31,12 @@ def test_the_law(graph, fugacity):
     assert p_value(samples, states, weights * 1.04 ** states.sum(1)) < ALPHA
 
 
+@pytest.mark.slow
 def test_on_a_bipartite_graph_the_bounds_are_a_sandwich():
     """One side of the lower bound with the other of the upper is itself an independent set."""
     model = jaxcftp.HardCore(jaxcftp.grid((6, 6)), 3.0)
     key, even = jax.random.key(0), np.indices((6, 6)).sum(0) % 2 == 0
-    low, high = model._on_device().copies(model.advance(model.initial(), key), key[None])[:, 0]
+    low, high = forward_kernel(model).copies(model.advance(model.initial(), key), key[None])[:, 0]
     assert (low != high).any()
     for state in (np.where(even, low, high), np.where(even, high, low)):
         assert not state.ravel()[model.graph.edges].all(1).any()

@@ -9,6 +9,7 @@ import pytest
 import jaxcftp
 from jaxcftp import checks
 from jaxcftp.models.tilings.surface import STEPS, _rises, _sizes
+from jaxcftp.tracing.kernels import kernel_of
 from tests.models.test_noise import law, plain_levels
 from tests.truth import ALPHA, p_value, words
 
@@ -70,6 +71,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_except("Aztec", "weighted box")
 def test_every_sample_is_valid_and_the_law_is_right(case):
     model, states = (build() for build in CASES[case])
     weights = float(getattr(model, "q", 1)) ** states.sum((1, 2))
@@ -94,6 +96,7 @@ def test_every_sample_is_valid_and_the_law_is_right(case):
         (jaxcftp.AlternatingSignMatrices, [1, 2, 7, 42, 429, 7436]),
     ],
 )
+@pytest.mark.slow
 def test_the_published_counts(build, counts):
     assert [len(checks.exact_law(build(n + 1)).states) for n in range(len(counts))] == counts
 
@@ -121,7 +124,7 @@ HEXAGON = list(enumerate((3, 4, 2) * 2))
     ],
 )
 def test_a_step_equals_plain_sweeps(model):
-    surface, kernel, key = model._surface, model._kernel, jax.random.key(0)
+    surface, kernel, key = model.surface(), kernel_of(model), jax.random.key(0)
     colours, plain = len(surface.least), np.array(surface[:2])
     (width, halo, cells), sweeps = _sizes(surface.top.shape, colours), 8 // colours
     if kernel.rises is None:
@@ -149,6 +152,7 @@ def test_the_bits_of_a_level_are_independent_coins(turns):
     assert abs(law(_rises(odds, len(odds), turns)) - truth).max() < 2**-32
 
 
+@pytest.mark.slow
 def test_models_with_one_object():
     assert jaxcftp.sample(jaxcftp.AlternatingSignMatrices(1), 0, 1).samples.tolist() == [[[1]]]
     assert jaxcftp.sample(jaxcftp.Dominoes([[1], [1]]), 0, 1).samples.tolist() == [[[3], [1]]]

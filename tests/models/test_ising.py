@@ -31,6 +31,7 @@ def draw(model, n, seed=0, **options):
 
 @pytest.mark.parametrize("method", ["heat_bath", "random_site"])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_except("signed-heat_bath", "frustrated-random_site")
 def test_the_full_law_and_that_two_percent_in_beta_shows(case, method):
     graph, options = CASES[case]
     n = 1_000_000 if method == "heat_bath" else 80_000
@@ -47,6 +48,7 @@ def energy_p_value(side, beta, n, sampled_beta):
 
 
 @pytest.mark.parametrize("side, beta", [(8, kaufman.CRITICAL_BETA), (16, 0.38)])
+@pytest.mark.slow_except("16-0.38")
 def test_the_energy_law_of_the_torus(side, beta):
     assert energy_p_value(side, beta, 20_000, beta) > ALPHA
     assert energy_p_value(side, beta, 20_000, 1.02 * beta) < ALPHA
@@ -86,6 +88,7 @@ def test_lattice_samples_are_uncorrelated():
         (jaxcftp.grid((8, 8)), "heat_bath"),
     ],
 )
+@pytest.mark.slow
 def test_extreme_parameters(graph, method):
     ising = functools.partial(jaxcftp.Ising, graph, method=method)
     assert (draw(ising(1e10, 1e300), 50) == 1).all()
@@ -103,6 +106,7 @@ def test_a_huge_weight_leaves_the_small_ones_precise():
 
 
 @pytest.mark.parametrize("graph", [WHEEL, jaxcftp.grid((8, 8))])
+@pytest.mark.slow
 def test_traced_parameters_give_the_same_samples(graph):
     keys = jax.random.split(jax.random.key(0), 20)
     one = lambda beta, key: jaxcftp.sample_one(jaxcftp.Ising(graph, beta, 0.1), key)  # noqa: E731
@@ -113,6 +117,7 @@ def test_traced_parameters_give_the_same_samples(graph):
 
 
 @pytest.mark.parametrize("graph", [WHEEL, jaxcftp.grid((2, 3, 4), (True, True, False))])
+@pytest.mark.slow
 def test_energy_and_magnetization(graph):
     rng, (a, b) = np.random.default_rng(1), graph.edges.T
     weights, field = rng.normal(size=len(a)), rng.normal(size=graph.shape)

@@ -69,6 +69,7 @@ def test_the_tables_hold_the_law_to_32_bits(sites):
 @pytest.mark.parametrize(
     "lanes, sites, own", [(32, 100, True), (16, 2100, True), (2, 40_000, False)]
 )
+@pytest.mark.slow
 def test_the_draw_equals_a_plain_one(lanes, sites, own):
     odds = np.linspace(-3, 3, 9)[:, None] + np.random.default_rng(0).normal(
         size=sites if own else 1

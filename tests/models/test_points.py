@@ -23,6 +23,7 @@ def patterns(samples):
     return [x[~np.isnan(x[:, 0])].astype(float) for x in samples]
 
 
+@pytest.mark.slow
 def test_tonks_law_of_hard_rods():
     """Given n rods, the gaps beyond their length are those of n uniform points."""
     model, counts = jaxcftp.Strauss(20, 0, 0.05, 1), np.arange(21)
@@ -38,6 +39,7 @@ def test_tonks_law_of_hard_rods():
     assert min(np.diff(x).min(initial=1) for x in rods) > 0.05 - 1e-6
 
 
+@pytest.mark.slow
 def test_the_poisson_case():
     model = jaxcftp.Strauss(100, 1, 0.05)
     samples, counts = draw(model), np.arange(200)
@@ -58,6 +60,7 @@ def test_the_poisson_case():
         ((2700, 0.5, 0.01), (1967, 4), (328, 2)),
     ],
 )
+@pytest.mark.slow_except("parameters0-points0-pairs0")
 def test_the_means_that_spatstat_draws(parameters, points, pairs):
     """From spatstat.random 3.1-3, with expand=FALSE: each a mean and its standard error."""
     model = jaxcftp.Strauss(*parameters)
@@ -80,6 +83,7 @@ def diggle_gratton(reach, r):
 @pytest.mark.parametrize(
     "window, periodic, reach", [((1, 0.7), False, 0.15), ((1, 0.6, 0.9), True, 0.28)]
 )
+@pytest.mark.slow
 def test_the_georgii_nguyen_zessin_identity(window, periodic, reach):
     """E Σ h(x, rest) = E ∫ h(u, all) λ(u | all) du, for h = 1, a coordinate, and the neighbours."""
     interaction = Partial(diggle_gratton, reach)
@@ -127,6 +131,7 @@ def plain_step(old, new, marks, interaction):
 
 
 @pytest.mark.parametrize("gamma, reach", [(0.3, 0.1), (0.97, 0.4)])
+@pytest.mark.slow
 def test_a_step_equals_a_plain_one_over_all_pairs(gamma, reach):
     """At the longer reach a point has more neighbours than the kernel keeps."""
     model = jaxcftp.Strauss(100, gamma, reach)
@@ -147,6 +152,7 @@ def test_a_step_equals_a_plain_one_over_all_pairs(gamma, reach):
     assert 0 < status[:, 0].sum() <= status[:, 1].sum() < count
 
 
+@pytest.mark.slow
 def test_a_sample_is_the_same_at_any_capacity_in_any_row_and_under_jit():
     def build(row, **options):
         return jaxcftp.Strauss(row[0], row[1], row[2], 1, **options)
@@ -198,6 +204,7 @@ def test_too_dense_a_packing_says_so():
         (lambda: jaxcftp.Strauss(20, 1, 0.05, 1, capacity=20), "more points than its capacity"),
     ],
 )
+@pytest.mark.slow
 def test_what_cannot_be_sampled_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         draw(build())

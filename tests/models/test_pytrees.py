@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 import jaxcftp
 from jaxcftp import checks
-from jaxcftp.core.model import kernel_of
+from jaxcftp.tracing.kernels import kernel_of
 from tests.driver.test_driver import biased
 from tests.truth import ALPHA, ising_law, p_value
 
@@ -79,6 +79,7 @@ def test_a_replaced_graph_brings_its_own_weights():
     assert dataclasses.replace(jaxcftp.Ising(GRID, weights=3), graph=other).weights == 3
 
 
+@pytest.mark.slow
 def test_through_jit_a_cold_model_keeps_its_bonds_and_never_another_law():
     model, draw = jaxcftp.Ising(jaxcftp.grid((3, 3)), -2.0), jax.jit(jaxcftp.sample_one)
     assert model.method == "random_cluster"

@@ -12,6 +12,7 @@ import pytest
 
 import jaxcftp
 from jaxcftp import checks, infer
+from jaxcftp.tracing.kernels import kernel_of
 from tests.truth import ALPHA, p_value, words
 
 EDGES = np.array([(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4)])
@@ -53,6 +54,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow_except("potts", "signed")
 def test_the_whole_law_and_that_three_percent_in_beta_shows(case):
     formula, values, beta, options = CASES[case]
     model, states = build(formula, values, beta, **options), states_of(values, options.get("clamp"))
@@ -69,7 +71,7 @@ def test_the_whole_law_and_that_three_percent_in_beta_shows(case):
 @pytest.mark.parametrize("case", ["potts", "signed", "uneven"])
 def test_the_bounds_hold_every_chain(case):
     formula, values, beta, options = CASES[case]
-    kernel, lanes = build(formula, values, 3 * beta, **options)._kernel, 4000
+    kernel, lanes = kernel_of(build(formula, values, 3 * beta, **options)), 4000
     keys, start = jax.random.split(jax.random.key(0), lanes), np.array(kernel.start(lanes))
     number = np.random.default_rng(0).integers(len(values), size=start.shape)
     one = (1 << number if formula is potts else 0x11 * number).astype(start.dtype)
@@ -100,7 +102,7 @@ def exponentials(kernel, key, count):
 @pytest.mark.parametrize("case", ["potts", "uneven"])
 def test_one_chain_equals_a_plain_one(case):
     formula, values, beta, _ = CASES[case]
-    kernel, count = build(formula, values, beta)._kernel, len(values)
+    kernel, count = kernel_of(build(formula, values, beta)), len(values)
     single, step = kernel.initial[-count:], jax.jit(jax.device_put(kernel).step)
     state, cells = np.zeros(5, int), kernel.initial.copy()
     cells[kernel.place] = single[state]
@@ -114,6 +116,7 @@ def test_one_chain_equals_a_plain_one(case):
 
 
 @pytest.mark.parametrize("formula, values", [(potts, (0, 1, 2)), (blume_capel, (-1, 0, 1))])
+@pytest.mark.slow
 def test_each_row_has_its_own_clamp(formula, values):
     clamps = np.full((2, 5), np.nan)
     clamps[0, 0], clamps[1, 3] = values[0], values[2]
@@ -125,6 +128,7 @@ def test_each_row_has_its_own_clamp(formula, values):
 
 
 @pytest.mark.parametrize("formula, values", [(potts, (0, 1, 2)), (blume_capel, (-1, 0, 1))])
+@pytest.mark.slow
 def test_the_gradient_of_a_mean(formula, values):
     def mean(beta):
         model = build(formula, values, beta, method="auto")
@@ -166,6 +170,7 @@ def test_log_weight_after_an_optimisers_step(case):
     assert np.asarray(model.log_weight(states)) == pytest.approx(formula(states, beta), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_bonds_under_jit_check_that_the_field_is_still_even():
     model, draw = jaxcftp.Potts(FAN, 3, 0.5, np.zeros(3)), jax.jit(jaxcftp.sample_one)
     uneven = jax.tree.map(lambda x: np.arange(3.0) if x.ndim else x, model)

@@ -10,6 +10,7 @@ import jaxcftp
 from jaxcftp.models.spins.lattice import Lattice
 from jaxcftp.models.spins.odds import MOST_ERROR, odds
 from jaxcftp.models.spins.weighted import free_part
+from jaxcftp.tracing.kernels import kernel_of
 from tests.models.test_noise import uniforms
 from tests.truth import words
 
@@ -61,18 +62,19 @@ def extremes(model):
     ],
 )
 @pytest.mark.parametrize("uniform", [True, False])
+@pytest.mark.slow_except("False-shape0-True-values0-0.2")
 def test_lattice(shape, periodic, values, beta, uniform):
     graph = jaxcftp.grid(shape, periodic)
     field = -0.4 if uniform else np.random.default_rng(0).normal(size=shape)
     clamp = {} if uniform else {0: values[0], 7: values[1]}
     model = jaxcftp.Ising(graph, beta, field, values=values, clamp=clamp, method="heat_bath")
-    assert isinstance(model._kernel, Lattice)
-    at, place = np.indices(shape).reshape(len(shape), -1), model._kernel.layout.place.ravel()
+    assert isinstance(kernel_of(model), Lattice)
+    at, place = np.indices(shape).reshape(len(shape), -1), kernel_of(model).layout.place.ravel()
     seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph.periodic)]  # noqa: B905
     order = np.lexsort([sum(seams) % 2, at.sum(0) % 2])
     plain, matrix, (tuned, met) = extremes(model), dense(model), sweeps(model)
     for t, key in enumerate(KEYS):
-        u = uniforms(model._kernel.noise, key)[place]
+        u = uniforms(kernel_of(model).noise, key)[place]
         for v in order:
             update(model, matrix, plain, v, u[v])
             plain[:, v] = clamp.get(v, plain[:, v])
@@ -83,13 +85,14 @@ def test_lattice(shape, periodic, values, beta, uniform):
 
 @pytest.mark.parametrize("method", ["heat_bath", "random_site"])
 @pytest.mark.parametrize("values", [(-1, 1), (0, 1)])
+@pytest.mark.slow_except("values0-heat_bath")
 def test_weighted(method, values):
     rng, graph = np.random.default_rng(0), nx.barabasi_albert_graph(120, 3, seed=0)
     weights, field = rng.normal(size=len(graph.edges)), rng.normal(size=120)
     model = jaxcftp.Ising(graph, 0.3, field, weights=weights, values=values, method=method)
     plain = extremes(model)
     matrix = dense(model)
-    place = model._kernel.place
+    place = kernel_of(model).place
     for key, tuned in zip(KEYS, np.asarray(sweeps(model)[0]), strict=True):
         if method == "heat_bath":
             order = np.argsort(place)

@@ -53,6 +53,7 @@ def volumes(states):
 
 
 @pytest.mark.parametrize("name, q", list(zip(POLYGONS, [1, 0.7, 1.4, 0.8], strict=True)))
+@pytest.mark.slow_except("overhanging-0.8")
 def test_the_law_of_lozenges(name, q):
     model, states = jaxcftp.Lozenges(POLYGONS[name], q), lozenge_tilings(POLYGONS[name])
     volume = volumes(states)
@@ -67,7 +68,7 @@ def test_the_law_of_lozenges(name, q):
 
 
 def test_only_the_overhanging_polygon_needs_three_colours():
-    assert [len(jaxcftp.Lozenges(x)._surface.least) for x in POLYGONS.values()] == [2, 2, 2, 3]
+    assert [len(jaxcftp.Lozenges(x).surface().least) for x in POLYGONS.values()] == [2, 2, 2, 3]
 
 
 def random_weights(shape):
@@ -75,6 +76,7 @@ def random_weights(shape):
     return [np.exp(0.5 * rng.normal(size=x)) for x in ((rows, columns - 1), (rows - 1, columns))]
 
 
+@pytest.mark.slow
 def test_the_law_of_weighted_dominoes():
     (across, down), states = random_weights(L_SHAPE.shape), tilings(L_SHAPE)
     logs = (np.log(across) * (states[..., :-1] == 2)).sum((1, 2))
@@ -99,6 +101,7 @@ def worst_error(seen, kasteleyn, black, white):
     return abs((seen.mean(0) - chance) / np.sqrt(variance / len(seen))).max()
 
 
+@pytest.mark.slow
 def test_a_two_periodic_diamond_against_kasteleyn():
     region = jaxcftp.aztec_diamond(8)
     drawn = jaxcftp.sample(jaxcftp.Dominoes(region, two_periodic(region, 0.5)), 0, 8000).samples
@@ -116,6 +119,7 @@ def test_a_two_periodic_diamond_against_kasteleyn():
     assert error(0.5) < 4.5 < error(0.55)
 
 
+@pytest.mark.slow
 def test_a_larger_polygon_against_kasteleyn():
     boundary = [(k, 3 * length) for k, length in POLYGONS["notched"]]
     up, down, _ = triangles(boundary)

@@ -1,10 +1,15 @@
 """One small model for each kernel."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxcftp
+from jaxcftp.core.declare import model
+from jaxcftp.graphs.boxes import boxes_for
+from jaxcftp.models.clusters.box_sweep import BoxSweep
 from tests.truth import urn
 
 
@@ -18,6 +23,16 @@ def _signed(method="heat_bath"):
     return jaxcftp.Ising(weights, 0.08, rng.normal(size=20), clamp={3: 1}, method=method)
 
 
+@model
+class SweptInBoxes(jaxcftp.RandomCluster):
+    """The sweep that only a large grid would get, on the smallest grid that has one."""
+
+    def build(self):
+        built = super().build()
+        sweep = BoxSweep.of(boxes_for(self.graph, ghost=False), accelerated=False)
+        return built._replace(kernel=dataclasses.replace(built.kernel, sweep=sweep, order=None))
+
+
 ZOO = {
     "monotone": lambda: jaxcftp.Monotone(urn, 0, 3),
     "exhaustive": lambda: jaxcftp.Exhaustive(_triangle, np.arange(3, dtype=np.int32)),
@@ -27,6 +42,9 @@ ZOO = {
     "weighted": _signed,
     "random_site": lambda: _signed(method="random_site"),
     "clusters": lambda: jaxcftp.Ising(jaxcftp.grid((3, 3)), 0.5, 0.1, method="random_cluster"),
+    "box sweep": lambda: SweptInBoxes(jaxcftp.grid((32, 32)), 0.3, 2),
+    "elimination": lambda: jaxcftp.Potts(jaxcftp.grid((3, 3)), 3, -1, method="elimination"),
+    "points": lambda: jaxcftp.Strauss(10, 0.5, 0.15),
     "heights": lambda: jaxcftp.PlanePartitions(3, 4, 3, q=0.8),
     "dominoes": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(3)),
     "sets": lambda: jaxcftp.Potts(jaxcftp.grid((3, 3)), 3, -0.3, [0, 1, 2], method="heat_bath"),
