@@ -128,6 +128,20 @@ class Kernel(abc.ABC):
         return False
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Direct(Kernel):
+    """An exact method with no chain. Its bounds have always met, and `finish` does all the work."""
+
+    def start(self, lanes: int) -> Array:
+        return jnp.ones(lanes, bool)
+
+    def step(self, bounds: Array, keys: Array) -> Array:
+        return bounds
+
+    def met(self, bounds: Array) -> Array:
+        return bounds
+
+
 def reason(fault: str | tuple[str, ...], code: Any = 1) -> str:
     return fault if isinstance(fault, str) else fault[int(code) - 1]
 

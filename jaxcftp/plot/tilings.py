@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcftp.models.tilings.dominoes import Dominoes
 from jaxcftp.plot.canvas import COLOURS, axes
 
+_MOST_OUTLINED = 2**16  # cells
 _SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
 _TRIANGULAR = np.array([(1, 0), (0.5, 3**0.5 / 2)])
 _LOZENGES = np.array(
@@ -40,11 +41,24 @@ def dominoes(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
     """One of `Dominoes`, coloured by direction and by the chessboard, to show frozen regions."""
     partner, tiles = _one(sample), []
     black = np.indices(partner.shape).sum(0) % 2 == 0
+    if partner.size > _MOST_OUTLINED:
+        return _cells_of_dominoes(partner, black, axes(ax))
     for direction, size in ((Dominoes.RIGHT, (1, 2)), (Dominoes.DOWN, (2, 1))):
         for colour in (black, ~black):
             corners = np.argwhere((partner == direction) & colour)[:, None] + _SQUARE * size
             tiles.append(corners[..., ::-1] * (1, -1))
     return _tiles(tiles, ax)
+
+
+def _cells_of_dominoes(partner: np.ndarray, black: np.ndarray, ax: Axes) -> Axes:
+    """A pixel for each cell, in its domino's colour. Outlines would be too small to see."""
+    is_vertical = (partner == Dominoes.DOWN) | (partner == Dominoes.UP)
+    is_first_cell = (partner == Dominoes.RIGHT) | (partner == Dominoes.DOWN)
+    kind = np.where(partner > 0, 2 * is_vertical + (black != is_first_cell), len(COLOURS))
+    palette = (255 * to_rgba_array([*COLOURS, "none"])).round().astype(np.uint8)
+    ax.imshow(palette[kind])
+    ax.set_axis_off()
+    return ax
 
 
 def square_ice(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:

@@ -1,13 +1,14 @@
 """Each height model against a listing of its objects that knows nothing of heights."""
 
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
 import pytest
 
 import jaxcftp
-from jaxcftp import checks
+from jaxcftp import checks, infer
 from jaxcftp.models.tilings.surface import STEPS, _rises, _sizes
 from jaxcftp.tracing.kernels import kernel_of
 from tests.models.test_noise import law, plain_levels
@@ -58,20 +59,32 @@ def region(*rows):
 
 L_SHAPE = region("###..", "###..", "#####", "#####", "####.")
 PINCHED = region(".###..##", "##.#..##", ".##.....", ".###....", ".###....")  # a ring, cut
+RING = region("######", "######", "##..##", "######", "######")
+BOXES = {"box": ((2, 3, 4), 1), "weighted box": ((3, 2, 3), 0.7), "tall box": ((1, 1, 70), 1.3)}
+METHODS = "flips", "shuffling"
 CASES = {
-    "box": (lambda: jaxcftp.PlanePartitions(2, 3, 4), lambda: partitions(2, 3, 4)),
-    "weighted box": (lambda: jaxcftp.PlanePartitions(3, 2, 3, 0.7), lambda: partitions(3, 2, 3)),
-    "tall box": (lambda: jaxcftp.PlanePartitions(1, 1, 70, 1.3), lambda: partitions(1, 1, 70)),
+    **{
+        f"{name} by {method}": (
+            partial(jaxcftp.PlanePartitions, *sides, q, method=method),
+            partial(partitions, *sides),
+        )
+        for name, (sides, q) in BOXES.items()
+        for method in METHODS
+    },
     "matrices": (lambda: jaxcftp.AlternatingSignMatrices(5), lambda: matrices(5)),
     **{
-        name: (lambda x=x: jaxcftp.Dominoes(x), lambda x=x: tilings(x))
+        f"{name} by {method}": (partial(jaxcftp.Dominoes, x, method=method), partial(tilings, x))
         for name, x in {"L": L_SHAPE, "Aztec": jaxcftp.aztec_diamond(3), "pinched": PINCHED}.items()
+        for method in METHODS
     },
+    "ring": (partial(jaxcftp.Dominoes, RING), partial(tilings, RING)),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.slow_except("Aztec", "weighted box")
+@pytest.mark.slow_except(
+    "Aztec by flips", "weighted box by flips", "Aztec by shuffling", "weighted box by shuffling"
+)
 def test_every_sample_is_valid_and_the_law_is_right(case):
     model, states = (build() for build in CASES[case])
     weights = float(getattr(model, "q", 1)) ** states.sum((1, 2))
@@ -80,6 +93,7 @@ def test_every_sample_is_valid_and_the_law_is_right(case):
     assert listed == pytest.approx(
         dict(zip(map(str, states.tolist()), weights / weights.sum(), strict=True))
     )
+    assert infer.log_partition(model, 0)[:2] == (pytest.approx(np.log(weights.sum())), 0)
     samples = jaxcftp.sample(model, 0, 100_000).samples
     assert p_value(samples, states, weights) > ALPHA
     feature = states.reshape(len(states), -1) @ np.random.default_rng(0).normal(size=states[0].size)
@@ -117,10 +131,10 @@ HEXAGON = list(enumerate((3, 4, 2) * 2))
 @pytest.mark.parametrize(
     "model",
     [
-        jaxcftp.PlanePartitions(5, 6, 4),
-        jaxcftp.PlanePartitions(5, 6, 4, 0.6),
-        jaxcftp.Dominoes(np.ones((6, 6), bool), WEIGHTS),
-        jaxcftp.Lozenges(HEXAGON, 0.6),
+        jaxcftp.PlanePartitions(5, 6, 4, method="flips"),
+        jaxcftp.PlanePartitions(5, 6, 4, 0.6, method="flips"),
+        jaxcftp.Dominoes(np.ones((6, 6), bool), WEIGHTS, method="flips"),
+        jaxcftp.Lozenges(HEXAGON, 0.6, method="flips"),
     ],
 )
 def test_a_step_equals_plain_sweeps(model):
@@ -153,9 +167,14 @@ def test_the_bits_of_a_level_are_independent_coins(turns):
 
 
 @pytest.mark.slow
-def test_models_with_one_object():
+@pytest.mark.parametrize("method", METHODS)
+def test_models_with_one_object(method):
     assert jaxcftp.sample(jaxcftp.AlternatingSignMatrices(1), 0, 1).samples.tolist() == [[[1]]]
-    assert jaxcftp.sample(jaxcftp.Dominoes([[1], [1]]), 0, 1).samples.tolist() == [[[3], [1]]]
+    domino = jaxcftp.Dominoes([[1], [1]], method=method)
+    assert jaxcftp.sample(domino, 0, 1).samples.tolist() == [[[3], [1]]]
+    assert not jaxcftp.sample(
+        jaxcftp.PlanePartitions(2, 3, 4, 0, method=method), 0, 99
+    ).samples.any()
 
 
 @pytest.mark.parametrize(
@@ -163,7 +182,15 @@ def test_models_with_one_object():
     [
         (lambda: jaxcftp.Dominoes(np.ones((3, 3))), "5 black cells and 4 white"),
         (lambda: jaxcftp.Dominoes(region("#..#", "####", "#..#")), "at most 3 of 4 dominoes"),
-        (lambda: jaxcftp.Dominoes(region("###", "#.#", "###")), "hole at row 1, column 1"),
+        (
+            lambda: jaxcftp.Dominoes(region("###", "#.#", "###")),
+            "hole at row 1, column 1.*changes the region",
+        ),
+        (lambda: jaxcftp.Dominoes(RING, method="flips"), "hole at row 2, column 2"),
+        (lambda: jaxcftp.Dominoes(RING, (1, 0), method="flips"), "use method='auto'"),
+        (lambda: jaxcftp.Dominoes(np.ones((3, 2)), (0, 1)), "every tiling .* weight 0"),
+        (lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(1500), (2, 1), method="shuffling"), "GB"),
+        (lambda: jaxcftp.Dominoes(RING, method="fast"), "method"),
         (lambda: jaxcftp.Dominoes([1, 1]), "2-D"),
         (lambda: jaxcftp.Dominoes([[0, 0]]), "some cells"),
         (lambda: jaxcftp.PlanePartitions(2, 0, 2), "b must be at least 1"),

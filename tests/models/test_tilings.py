@@ -8,7 +8,7 @@ from matplotlib.path import Path
 import jaxcftp
 from jaxcftp import checks
 from jaxcftp.models.tilings.dominoes import two_periodic
-from tests.models.test_heights import L_SHAPE, tilings
+from tests.models.test_heights import L_SHAPE, METHODS, tilings
 from tests.truth import ALPHA, p_value
 
 STEP = np.array([(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)])
@@ -52,10 +52,14 @@ def volumes(states):
     return moment.max() - moment
 
 
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name, q", list(zip(POLYGONS, [1, 0.7, 1.4, 0.8], strict=True)))
-@pytest.mark.slow_except("overhanging-0.8")
-def test_the_law_of_lozenges(name, q):
-    model, states = jaxcftp.Lozenges(POLYGONS[name], q), lozenge_tilings(POLYGONS[name])
+@pytest.mark.slow_except("overhanging-0.8-flips")
+def test_the_law_of_lozenges(name, q, method):
+    model, states = (
+        jaxcftp.Lozenges(POLYGONS[name], q, method=method),
+        lozenge_tilings(POLYGONS[name]),
+    )
     volume = volumes(states)
     assert len(checks.exact_law(model).states) == len(states) > 5
     assert model.log_weight(states) == pytest.approx(volume * np.log(q), abs=1e-5)
@@ -77,18 +81,22 @@ def random_weights(shape):
 
 
 @pytest.mark.slow
-def test_the_law_of_weighted_dominoes():
+@pytest.mark.parametrize("method", METHODS)
+def test_the_law_of_weighted_dominoes(method):
     (across, down), states = random_weights(L_SHAPE.shape), tilings(L_SHAPE)
     logs = (np.log(across) * (states[..., :-1] == 2)).sum((1, 2))
     logs += (np.log(down) * (states[:, :-1] == 3)).sum((1, 2))
-    model = jaxcftp.Dominoes(L_SHAPE, (across, down))
+    model = jaxcftp.Dominoes(L_SHAPE, (across, down), method=method)
     assert model.log_weight(states) == pytest.approx(logs, abs=1e-5)
     samples = jaxcftp.sample(model, 0, 100_000).samples
     assert p_value(samples, states, np.exp(logs)) > ALPHA
     assert p_value(samples, states, np.exp(1.05 * logs)) < ALPHA
 
     def traced(weights):
-        built, keys = jaxcftp.Dominoes(L_SHAPE, weights), jax.random.split(jax.random.key(0), 5000)
+        built, keys = (
+            jaxcftp.Dominoes(L_SHAPE, weights, method=method),
+            jax.random.split(jax.random.key(0), 5000),
+        )
         return jax.vmap(lambda key: jaxcftp.sample_one(built, key).samples)(keys)
 
     assert p_value(np.asarray(jax.jit(traced)((across, down))), states, np.exp(logs)) > ALPHA
@@ -102,9 +110,12 @@ def worst_error(seen, kasteleyn, black, white):
 
 
 @pytest.mark.slow
-def test_a_two_periodic_diamond_against_kasteleyn():
+@pytest.mark.parametrize("method", METHODS)
+def test_a_two_periodic_diamond_against_kasteleyn(method):
     region = jaxcftp.aztec_diamond(8)
-    drawn = jaxcftp.sample(jaxcftp.Dominoes(region, two_periodic(region, 0.5)), 0, 8000).samples
+    drawn = jaxcftp.sample(
+        jaxcftp.Dominoes(region, two_periodic(region, 0.5), method=method), 0, 8000
+    ).samples
     number = np.cumsum(region).reshape(region.shape) - 1
     flat, upright = region[:, :-1] & region[:, 1:], region[:-1] & region[1:]
     first = np.append(number[:, :-1][flat], number[:-1][upright])
@@ -120,7 +131,8 @@ def test_a_two_periodic_diamond_against_kasteleyn():
 
 
 @pytest.mark.slow
-def test_a_larger_polygon_against_kasteleyn():
+@pytest.mark.parametrize("method", METHODS)
+def test_a_larger_polygon_against_kasteleyn(method):
     boundary = [(k, 3 * length) for k, length in POLYGONS["notched"]]
     up, down, _ = triangles(boundary)
     edges = [
@@ -130,7 +142,10 @@ def test_a_larger_polygon_against_kasteleyn():
         if (a + i, b + j) in down
     ]
     black, white, a, b, mark = np.array(edges).T
-    seen = jaxcftp.sample(jaxcftp.Lozenges(boundary, 0.9), 0, 8000).samples[:, a, b] == mark
+    seen = (
+        jaxcftp.sample(jaxcftp.Lozenges(boundary, 0.9, method=method), 0, 8000).samples[:, a, b]
+        == mark
+    )
 
     def error(q):
         matrix = np.zeros((len(up), len(up)))
@@ -171,7 +186,7 @@ def test_a_bad_boundary_is_refused_with_its_reason(boundary, message):
 
 
 @pytest.mark.parametrize(
-    "weights, message", [((0, 1), "positive and finite"), ((np.ones((2, 2)), 1), "shape")]
+    "weights, message", [((-1, 1), "finite and not negative"), ((np.ones((2, 2)), 1), "shape")]
 )
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):

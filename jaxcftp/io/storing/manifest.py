@@ -14,13 +14,7 @@ _PART = re.compile(r"part-(\d{10})-(\d{10})\.npz")
 _DRAFT = re.compile(r"\.part-(\d{10})-\d{10}\.npz\.\w+\.tmp")
 OTHER_CODE = "different functions in its model or observe, or different values in them"
 # Parameters that a manifest may be older than, as they then were.
-_ADDED = {
-    "tolerance": "0.0",
-    "field": "0.0",
-    "clamp": None,
-    "weights": None,
-    "method": "random_cluster",
-}
+_ADDED = {"tolerance": "0.0", "field": "0.0", "clamp": None, "weights": None}
 _TYPES = {"run": str, "n": int, "model": dict, "key": dict, "versions": dict, "settings": dict}
 
 
@@ -87,9 +81,16 @@ def refusal(directory: Path, difference: str) -> ValueError:
     )
 
 
+def model_of(saved: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """A run's model, with those parameters of `now` that are newer than its manifest."""
+    begun = saved["model"]
+    # Before they had a choice, Potts, which has a β, used bonds, and the tilings used flips.
+    added = _ADDED | {"method": "random_cluster" if "beta" in begun else "flips"}
+    return begun | {name: x for name, x in added.items() if name in now and name not in begun}
+
+
 def _difference(saved: dict[str, Any], wanted: dict[str, Any]) -> str:
-    added = {name: x for name, x in _ADDED.items() if name in wanted["model"]}
-    for name, old in (saved["model"] | added | saved["model"]).items():
+    for name, old in model_of(saved, wanted["model"]).items():
         if (new := wanted["model"].get(name)) != old:
             return f"a different model: its {name} is {old}, not {new}"
     if saved["key"] != wanted["key"]:

@@ -112,7 +112,8 @@ def as_begun(directory: Path, model: Any) -> Any:
     choice = choice_left_to(model)
     if choice is None or not ((directory / manifest.NAME).exists() and manifest.spans(directory)):
         return model
-    begun, now = manifest.read(directory)["model"], identity.describe(model)
+    now = identity.describe(model)
+    begun = manifest.model_of(manifest.read(directory), now)
     if [name for name in begun if begun[name] != now.get(name)] != [choice]:
         return model
     return dataclasses.replace(model, **{choice: begun[choice]})

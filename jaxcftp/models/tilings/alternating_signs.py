@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -45,6 +47,10 @@ class AlternatingSignMatrices(HeightModel):
 
     def usual_forms(self) -> Fields:
         return {"n": whole("the order n", self.n, 1, MOST_SIDE)}
+
+    def exact_log_partition(self) -> float:
+        """The logarithm of their number, Π (3k + 1)! / (n + k)! over k from 0 to n - 1."""
+        return sum(math.lgamma(3 * k + 2) - math.lgamma(self.n + k + 1) for k in range(self.n))
 
     def surface(self) -> Surface:
         i, j = np.indices((self.n + 1, self.n + 1))

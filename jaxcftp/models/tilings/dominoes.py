@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar
@@ -17,30 +18,37 @@ from scipy.sparse import csgraph
 from jaxcftp.core.arguments import whole
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import Converted, parameter, static
-from jaxcftp.core.model import Fields
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.model import AUTO, Fields, choice
 from jaxcftp.core.numbers import namespace, real
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import Numbers, NumbersLike
 from jaxcftp.graphs.graph import grid
+from jaxcftp.models.common import listing
 from jaxcftp.models.common.observables import log_powers, shaped
 from jaxcftp.models.common.on_graph import lost_argument
-from jaxcftp.models.tilings.model import HeightModel
+from jaxcftp.models.tilings import boards
+from jaxcftp.models.tilings.boards import Board, Placement, Wide
+from jaxcftp.models.tilings.model import Tiling
 from jaxcftp.models.tilings.surface import MOST_SIDE, TINY, Surface
 
 _MOST_LOG = 80  # of the odds of a flip, which then fit a float32
 
 
 @model
-class Dominoes(HeightModel):
-    """π ∝ the product of its dominoes' weights, on the tilings of a region with no holes.
+class Dominoes(Tiling):
+    """π ∝ the product of its dominoes' weights, on the tilings of a region.
 
     A sample is int8 in the shape of `region`. It gives the direction of each cell's partner:
     `UP`, `RIGHT`, `DOWN` or `LEFT`, which are 1 to 4, and 0 outside the region. Row 0 is the top.
 
     Args:
         region: A 2-D bool mask of the cells to cover, such as `aztec_diamond(order)`.
-        weights: (across[rows, columns - 1], down[rows - 1, columns]), positive inside the region:
-            the weight of a domino on each cell and the next. By default all are 1. May be traced.
+        weights: (across[rows, columns - 1], down[rows - 1, columns]), the weight of a domino on
+            each cell and the next. By default all are 1, and 0 forbids a domino. May be traced.
+        method: "shuffling" grows an exact sample with no chain. "flips" is coupling from the past,
+            and is far slower unless the region is thin. "auto" takes the quicker. Only shuffling
+            allows holes, or weights of 0.
 
     Example:
         >>> import jaxcftp
@@ -54,6 +62,8 @@ class Dominoes(HeightModel):
     weights: Converted[Sequence[NumbersLike] | None, tuple[Numbers, Numbers] | None] = parameter(
         default=None, remembered=True
     )
+    _: dataclasses.KW_ONLY
+    method: str = choice(default=AUTO)
     UP: ClassVar[int] = 1
     RIGHT: ClassVar[int] = 2
     DOWN: ClassVar[int] = 3
@@ -69,7 +79,10 @@ class Dominoes(HeightModel):
         padding = [(0, 0)] * (partner.ndim - 2) + [(0, 1), (1, 0)]
         sign, crossed = (np.broadcast_to(x, partner.shape) for x in (_signs(first.shape), first))
         flips = xp.pad(sign * (crossed - (partner == self.UP)), padding).cumsum(-1)
-        return (4 * flips + np.broadcast_to(heights, flips.shape)).astype(np.int32)
+        framed = np.pad(self.region, 1)
+        touched = framed[1:, 1:] | framed[1:, :-1] | framed[:-1, 1:] | framed[:-1, :-1]
+        found = 4 * flips + np.broadcast_to(heights, flips.shape)
+        return (found * np.broadcast_to(touched, flips.shape)).astype(np.int32)
 
     def log_weight(self, sample: ArrayLike) -> Numbers:
         """The sum of the dominoes' log weights, of a tiling or a batch; -inf if it is no tiling."""
@@ -93,6 +106,48 @@ class Dominoes(HeightModel):
         if self.weights is None:
             return super().rise_odds()
         return _flip_odds(self.surface(), *self.weights)
+
+    def board(self) -> Board:
+        return Board.of(self.region)
+
+    def placement(self) -> Placement:
+        return _placement(self.region.tobytes(), self.region.shape)
+
+    def board_weights(self) -> tuple[Wide, Wide] | None:
+        if self.weights is None:
+            return None
+        if not is_traced(self.weights) and all((x == 1).all() for x in self.weights):
+            return None
+        xp = namespace(self.weights)
+        return Wide(*xp.frexp(self.weights[0])), Wide(*xp.frexp(self.weights[1]))
+
+    def shuffling_kernel(self) -> Kernel:
+        kernel = boards.kernel_for(
+            self.placement(), self.board_weights(), None, Partial(jnp.asarray)
+        )
+        for weights in self.weights or ():
+            kernel = kernel.requiring((weights >= 0) & (weights < np.inf))
+        return kernel
+
+    def against_flips(self) -> str:
+        if (hole := _first_hole(self.region)) is not None:
+            return (
+                f"region has a hole at row {hole[0]}, column {hole[1]}, and flips cannot reach all "
+                "the tilings round a hole"
+            )
+        if any(not is_traced(x) and (x == 0).any() for x in self.weights or ()):
+            return "a weight is 0, so flips may not reach every tiling"
+        return ""
+
+    def slowness_of_flips(self) -> float:
+        odds = self.rise_odds()
+        return 1.0 if is_traced(odds) else float(max(np.max(odds), 1 / np.min(odds))) ** 2
+
+    def fugacities(self) -> list[Numbers]:
+        return list(self.weights or ())
+
+    def list_states(self) -> np.ndarray:
+        return super().list_states() if _first_hole(self.region) is None else _listed(self.region)
 
     def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
         if lost and self.weights is not None:
@@ -119,6 +174,32 @@ def _surface(packed: bytes, shape: tuple[int, int]) -> Surface:
     return Surface(bottom, top, least, 1, decode)
 
 
+@functools.lru_cache(maxsize=4)
+def _placement(packed: bytes, shape: tuple[int, int]) -> Placement:
+    region = np.frombuffer(packed, bool).reshape(shape)
+    return boards.place(Board.of(region), require_tiling=lambda: _first_tiling(region))
+
+
+def _listed(region: np.ndarray) -> np.ndarray:
+    """Every tiling, cell by cell. Each cell follows a partner before it, or chooses a later one."""
+    columns, framed = region.shape[1], np.pad(region, (0, 1))
+    states = np.zeros((1, columns), np.int8)  # A row above the region.
+    for i, j in np.ndindex(region.shape):
+        from_above = states[:, -columns] == Dominoes.DOWN
+        from_left = states[:, -1] == Dominoes.RIGHT
+        is_free = ~from_above & ~from_left
+        allowed = {0: is_free}
+        if region[i, j]:
+            allowed = {
+                Dominoes.UP: from_above & ~from_left,
+                Dominoes.LEFT: from_left & ~from_above,
+                Dominoes.RIGHT: is_free & framed[i, j + 1],
+                Dominoes.DOWN: is_free & framed[i + 1, j],
+            }
+        states = listing.extended(states, allowed)
+    return states[:, columns:].reshape(-1, *region.shape)
+
+
 def _signs(shape: tuple[int, ...]) -> np.ndarray:
     return 1 - 2 * (np.indices(shape).sum(0) % 2)
 
@@ -126,8 +207,8 @@ def _signs(shape: tuple[int, ...]) -> np.ndarray:
 @functools.lru_cache(maxsize=4)
 def _first_heights(packed: bytes, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """Of the first tiling: whether each cell's partner is above it, and the corners' heights."""
-    crossed = _surface(packed, shape).decode.args
-    framed = np.pad(np.frombuffer(packed, bool).reshape(shape), 1)
+    region = np.frombuffer(packed, bool).reshape(shape)
+    crossed, framed = _first_tiling(region), np.pad(region, 1)
     sides = np.append(framed[1:-1, 1:] | framed[1:-1, :-1], framed[1:, 1:-1] | framed[:-1, 1:-1])
     corners, sign = grid(crossed[0].shape), _signs(crossed[0].shape)
     rises = np.append((sign * (4 * crossed[0] - 1))[:-1], (sign * (1 - 4 * crossed[1]))[:, :-1])
@@ -154,10 +235,10 @@ def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
         if array.shape not in ((), used.shape):
             raise ValueError(f"the weights {name} have shape {array.shape}, not {used.shape}")
         found.append(array := namespace(array).where(used, array, 1))
-        if not is_traced(array) and len(bad := np.argwhere(~((array > 0) & (array < np.inf)))):
+        if not is_traced(array) and len(bad := np.argwhere(~((array >= 0) & (array < np.inf)))):
             raise ValueError(
                 f"the weight {name} at {bad[0].tolist()} is {array[tuple(bad[0])]:g}, but it must "
-                "be positive and finite, or flips could not reach every tiling"
+                "be finite and not negative"
             )
     return found[0], found[1]
 
@@ -193,13 +274,13 @@ def _checked(given: Any) -> np.ndarray:
         raise ValueError("region must be a 2-D array of bools, true on the cells to cover")
     if not region.any() or max(region.shape) > MOST_SIDE:
         raise ValueError(f"region must have some cells, and sides of at most {MOST_SIDE}")
-    region = region.astype(bool)
-    if len(hole := np.argwhere(ndimage.binary_fill_holes(region, np.ones((3, 3))) & ~region)):
-        raise ValueError(
-            f"region has a hole at row {hole[0, 0]}, column {hole[0, 1]}, and flips cannot reach "
-            "all the tilings round a hole; fill it in, or cut a way to it"
-        )
-    return region
+    return region.astype(bool)
+
+
+def _first_hole(region: np.ndarray) -> np.ndarray | None:
+    """The row and column of a cell that the region surrounds, even at its corners."""
+    pieces, count = ndimage.label(~np.pad(region, 1), np.ones((3, 3)))
+    return None if count == 1 else np.argwhere(pieces > 1)[0] - 1
 
 
 def _first_tiling(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,9 @@ A polygon that overhangs itself is no such pile, so there the vertices' own heig
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,19 +21,22 @@ from jax.typing import ArrayLike
 
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import Converted, Parameter, parameter, static
-from jaxcftp.core.model import Fields
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.model import AUTO, Fields, choice
 from jaxcftp.core.types import Numbers
 from jaxcftp.models.common.observables import log_powers, shaped
-from jaxcftp.models.tilings import polygon
-from jaxcftp.models.tilings.model import HeightModel, cube_weight
+from jaxcftp.models.tilings import boards, bricks, polygon, shuffling
+from jaxcftp.models.tilings.boards import Board, Placement, Wide
+from jaxcftp.models.tilings.model import Tiling, cube_weight
 from jaxcftp.models.tilings.polygon import MARGIN, Polygon
 from jaxcftp.models.tilings.surface import Surface
 
 BELOW, RIGHT, LEFT = 1, 2, 3
+_CUBE_DIRECTION = 1  # Along a row of the board, the way that a new cube moves a vertical domino.
 
 
 @model
-class Lozenges(HeightModel):
+class Lozenges(Tiling):
     """π ∝ q^volume on the lozenge tilings of a polygon, seen as piles of cubes.
 
     Point [a, b] of the lattice is a steps in direction 0 and b in direction 1 from the least a and
@@ -42,6 +47,8 @@ class Lozenges(HeightModel):
     Args:
         boundary: A closed walk, as (direction, length) pairs. Direction k is at 60 k degrees.
         q: The weight of a cube. It may be traced.
+        method: "shuffling" grows an exact sample with no chain. "flips" is coupling from the past,
+            and is far slower unless the region is thin. "auto" takes the quicker.
 
     Example:
         >>> import jaxcftp
@@ -50,15 +57,17 @@ class Lozenges(HeightModel):
         27
     """
 
-    boundary: Converted[Sequence[Sequence[int]], tuple[tuple[int, int], ...]] = static()
+    boundary: Converted[Sequence[Sequence[int]], polygon.Sides] = static()
     q: Parameter = parameter(default=1)
+    _: dataclasses.KW_ONLY
+    method: str = choice(default=AUTO)
 
     def heights(self, sample: ArrayLike) -> Numbers:
         """Thurston's, at each point, of a tiling or a batch. It is 0 outside the polygon.
 
         Along a lozenge's side it rises by 1 in directions 0, 2 and 4; a cube adds 3 at one point.
         """
-        shape = _shape(self.boundary)
+        shape = polygon.polygon(self.boundary)
         cubes = self._cubes(sample)[1]
         a, b = np.indices(shape.bottom.shape)
         lowest = np.broadcast_to((3 * shape.bottom + a - b) * shape.vertices, cubes.shape)
@@ -66,7 +75,7 @@ class Lozenges(HeightModel):
 
     def log_weight(self, sample: ArrayLike) -> Numbers:
         """The volume above the lowest tiling, times log q; -inf if it is no tiling."""
-        shape, (xp, cubes, given) = _shape(self.boundary), self._cubes(sample)
+        shape, (xp, cubes, given) = polygon.polygon(self.boundary), self._cubes(sample)
         bottom, top = (np.broadcast_to(x.astype(np.int32), cubes.shape) for x in shape[:2])
         fits = ((cubes >= 0) & (bottom + cubes <= top)).all((-2, -1))
         fits &= (_partners(shape.triangles, bottom + cubes, xp) == given).all((-2, -1))
@@ -79,7 +88,7 @@ class Lozenges(HeightModel):
 
     def _cubes(self, sample: ArrayLike) -> tuple[Any, Any, Any]:
         """NumPy or JAX; at each vertex, the cubes above the lowest tiling; and the sample."""
-        shape = _shape(self.boundary)
+        shape = polygon.polygon(self.boundary)
         lowest = _partners(shape.triangles, shape.bottom, np)
         xp, given = shaped(sample, lowest.shape, self.q)
         rises = (given == LEFT).astype(np.int32) - np.broadcast_to(lowest == LEFT, given.shape)
@@ -98,13 +107,41 @@ class Lozenges(HeightModel):
     def rise_odds(self) -> Numbers:
         return self.q
 
+    def board(self) -> Board:
+        return bricks.board(self.boundary)
 
-_shape = functools.lru_cache(maxsize=4)(polygon.polygon)
+    def placement(self) -> Placement:
+        return bricks.placement(self.boundary)
+
+    def board_weights(self) -> tuple[Wide, Wide] | None:
+        return bricks.weights(self.boundary, self.q, _CUBE_DIRECTION)
+
+    def shuffling_kernel(self) -> Kernel:
+        cells = bricks.upward_cells(self.boundary)
+        kernel = boards.kernel_for(self.placement(), self.board_weights(), cells, Partial(_marks))
+        return kernel.requiring((self.q >= 0) & (self.q < np.inf))
+
+    def exact_log_partition(self) -> float:
+        """The dominoes' weights are q^volume times the weight of the lowest tiling."""
+        if self.q == 0:
+            return 0.0
+        shape = polygon.polygon(self.boundary)
+        is_vertical = _partners(shape.triangles, shape.bottom, np) == BELOW
+        columns = bricks.upward_cells(self.boundary)[1][is_vertical]
+        moves = bricks.positions(self.board().down.shape[1])[columns].sum(dtype=float)
+        return super().exact_log_partition() - _CUBE_DIRECTION * moves * math.log(self.q)
+
+
+def _marks(directions: Array) -> Array:
+    """From the direction of each upward triangle's partner on the board, whose rows run upwards."""
+    sideways = jnp.where(directions == shuffling.TO_RIGHT, np.int8(RIGHT), np.int8(LEFT))
+    marks = jnp.where(directions == shuffling.TO_UP, np.int8(BELOW), sideways)
+    return jnp.where(directions == 0, np.int8(0), marks)
 
 
 @functools.lru_cache(maxsize=4)
-def _surface(sides: tuple[tuple[int, int], ...]) -> Surface:
-    shape = _shape(sides)
+def _surface(sides: polygon.Sides) -> Surface:
+    shape = polygon.polygon(sides)
     if shape.around is None or (shape.bottom == shape.top).all():
         return Surface(
             shape.bottom, shape.top, polygon.LEAST, 1, Partial(_partners, shape.triangles)

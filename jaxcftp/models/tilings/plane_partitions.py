@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
@@ -10,19 +13,27 @@ from jax.typing import ArrayLike
 from jaxcftp.core.arguments import whole
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import Parameter, parameter, static
-from jaxcftp.core.model import Fields
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.model import AUTO, Fields, choice
 from jaxcftp.core.types import Numbers
 from jaxcftp.models.common.observables import flat_numbers, log_powers, shaped
-from jaxcftp.models.tilings.model import HeightModel, cube_weight
+from jaxcftp.models.tilings import boards, bricks, shuffling
+from jaxcftp.models.tilings.boards import Board, Placement, Wide
+from jaxcftp.models.tilings.model import Tiling, cube_weight
 from jaxcftp.models.tilings.surface import MOST_SIDE, Surface
 
 
 @model
-class PlanePartitions(HeightModel):
+class PlanePartitions(Tiling):
     """π ∝ q^volume on stacks of cubes in the corner of an a × b × c box.
 
-    A sample is int32[a, b]: heights from 0 to c, weakly decreasing along both axes. `q` may be
-    traced.
+    A sample is int32[a, b]: heights from 0 to c, weakly decreasing along both axes.
+
+    Args:
+        a, b, c: The sides of the box.
+        q: The weight of a cube. It may be traced.
+        method: "shuffling" grows an exact sample with no chain. "flips" is coupling from the past,
+            and is far slower unless the region is thin. "auto" takes the quicker.
 
     Example:
         >>> import jaxcftp
@@ -36,6 +47,8 @@ class PlanePartitions(HeightModel):
     b: int = static()
     c: int = static()
     q: Parameter = parameter(default=1)
+    _: dataclasses.KW_ONLY
+    method: str = choice(default=AUTO)
 
     def heights(self, sample: ArrayLike) -> Numbers:
         """The cubes in each column, which is the sample itself."""
@@ -74,6 +87,42 @@ class PlanePartitions(HeightModel):
 
     def rise_odds(self) -> Numbers:
         return self.q
+
+    def board(self) -> Board:
+        return bricks.board(self._hexagon())
+
+    def placement(self) -> Placement:
+        return bricks.placement(self._hexagon())
+
+    def board_weights(self) -> tuple[Wide, Wide] | None:
+        return bricks.weights(self._hexagon(), self.q, direction=1)
+
+    def shuffling_kernel(self) -> Kernel:
+        """Each diagonal of the partition is the vertical dominoes of one row of the hexagon."""
+        rows, columns = bricks.upward_cells(self._hexagon())
+        i, j = np.indices((self.a, self.b), np.int32)
+        row = j - i + self.a
+        # The highest column of a diagonal is the rightmost domino of its row.
+        from_left = np.minimum(self.a - 1 - i, self.b - 1 - j)
+        first_triangle = np.maximum(self.b - row, 0)
+        decode = Partial(_from_dominoes, row, from_left, first_triangle + from_left)
+        cells = rows.T, columns.T
+        kernel = boards.kernel_for(self.placement(), self.board_weights(), cells, decode)
+        return kernel.requiring((self.q >= 0) & (self.q < np.inf))
+
+    def _hexagon(self) -> tuple[tuple[int, int], ...]:
+        return tuple(enumerate((self.c, self.a, self.b) * 2))
+
+
+def _from_dominoes(row: Array, rank: Array, lowest: Array, directions: Array) -> Array:
+    """A height is how far a row's vertical domino of that `rank` is from its `lowest` place."""
+    is_vertical = directions == shuffling.TO_UP
+    lanes, rows, places = directions.shape
+    ranks = jnp.where(is_vertical, jnp.cumsum(is_vertical, -1, np.int32) - 1, places)
+    lane, line, place = jnp.indices(directions.shape, np.int32)
+    found = jnp.zeros((lanes, rows, min(rank.shape)), np.int32)
+    found = found.at[lane, line, ranks].set(place, mode="drop")
+    return found[:, row, rank] - lowest[None]
 
 
 def _inside(heights: Array) -> Array:

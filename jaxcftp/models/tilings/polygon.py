@@ -6,6 +6,7 @@ it changes by `LEAST` or by one more, and 3h + a - b is Thurston's height functi
 Thurston (1990), American Mathematical Monthly 97, 757–773.
 """
 
+import functools
 import operator
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from scipy.sparse import csgraph
 
 from jaxcftp.models.tilings.surface import MOST_SIDE, STEPS, TINY
 
+Sides = tuple[tuple[int, int], ...]  # The direction and the length of each.
 DIRECTIONS = np.array([(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)])
 _RISES = np.array([0, 0, 1, 0, 0, -1])  # of h, along a side in each direction
 LEAST = -1, 0, -1  # along each of `STEPS`
@@ -26,10 +28,11 @@ class Polygon(NamedTuple):
     top: np.ndarray
     vertices: np.ndarray  # whether each is in the polygon or on its boundary
     triangles: np.ndarray  # whether (a, b), (a + 1, b), (a, b + 1) is inside
+    downward: np.ndarray  # and whether (a + 1, b), (a + 1, b + 1), (a, b + 1) is
     around: np.ndarray | None  # heights that go on outside it, unless it overhangs itself
 
 
-def checked(boundary: Any) -> tuple[tuple[int, int], ...]:
+def checked(boundary: Any) -> Sides:
     try:
         sides = tuple((operator.index(k), operator.index(length)) for k, length in boundary)
     except (TypeError, ValueError):
@@ -43,7 +46,8 @@ def checked(boundary: Any) -> tuple[tuple[int, int], ...]:
     return sides
 
 
-def polygon(sides: tuple[tuple[int, int], ...]) -> Polygon:
+@functools.lru_cache(maxsize=4)
+def polygon(sides: Sides) -> Polygon:
     walk = np.repeat(*np.array(sides, int).reshape(-1, 2).T)
     ends = _corners(walk)
     if surplus := _RISES[walk].sum():
@@ -69,7 +73,7 @@ def polygon(sides: tuple[tuple[int, int], ...]) -> Polygon:
     around = _highest([np.ones_like(up)] * 3, ends, heights, 1).astype(int)
     vertices, flat = np.isfinite(top), (around[tuple(ends.T)] == heights).all()
     bottom, top = (np.where(vertices, x, 0).astype(int) for x in (bottom, top))
-    return Polygon(bottom, top, vertices, up, around if flat else None)
+    return Polygon(bottom, top, vertices, up, down, around if flat else None)
 
 
 def _corners(walk: np.ndarray) -> np.ndarray:

@@ -1,0 +1,62 @@
+"""Lozenges as dominoes, so that shuffling can sample them.
+
+The triangles of a row of the lattice become the cells of a row of a board: the upward triangle
+[a, b] is in column 2a + b, and the downward one to its right is in the next. A lozenge within a row
+is a horizontal domino. One that joins two rows is a vertical domino, and only every second vertical
+domino exists, as in a brick wall. Adding a cube moves one vertical domino along its row.
+"""
+
+import functools
+
+import numpy as np
+
+from jaxcftp.core.numbers import namespace
+from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers
+from jaxcftp.models.tilings import boards, polygon
+from jaxcftp.models.tilings.boards import Board, Placement, Wide
+from jaxcftp.models.tilings.polygon import MARGIN, Sides
+
+# At this log₂ q, no sample has a cube, for thresholds have 32 bits. So it can stand for q = 0.
+_LOG2_OF_NOTHING = -100.0
+
+
+def upward_cells(sides: Sides) -> tuple[np.ndarray, np.ndarray]:
+    """The board's row and column for each entry of a sample of `Lozenges`."""
+    inner = slice(MARGIN, -MARGIN - 1)
+    a, b = np.indices(polygon.polygon(sides).triangles.shape)[:, inner, inner]
+    return b, 2 * a + b
+
+
+@functools.lru_cache(maxsize=4)
+def board(sides: Sides) -> Board:
+    shape = polygon.polygon(sides)
+    a, b = np.indices(shape.triangles.shape)
+    region = np.zeros((b.max() + 1, (2 * a + b).max() + 2), bool)
+    region[b, 2 * a + b] = shape.triangles
+    region[b, 2 * a + b + 1] = shape.downward
+    whole = Board.of(region)
+    ends_on_upward = np.indices(whole.down.shape).sum(0) % 2 == 1
+    return whole._replace(down=whole.down & ends_on_upward)
+
+
+@functools.lru_cache(maxsize=4)
+def placement(sides: Sides) -> Placement:
+    return boards.place(board(sides), require_tiling=lambda: None)  # `polygon` has checked that.
+
+
+def weights(sides: Sides, q: Numbers, direction: int) -> tuple[Wide, Wide] | None:
+    """Weights for q^volume, if a cube moves a vertical domino two columns in this direction."""
+    if not is_traced(q) and q == 1:
+        return None
+    xp, (_, across, down) = namespace(q), board(sides)
+    log2_q = xp.where(q > 0, xp.log2(xp.where(q > 0, q, 1)), _LOG2_OF_NOTHING)
+    logs = log2_q * xp.broadcast_to(direction * positions(down.shape[1]), down.shape)
+    exponent = xp.floor(logs)
+    ones = Wide(np.ones(across.shape, logs.dtype), np.zeros(across.shape, np.int32))
+    return ones, Wide(xp.exp2(logs - exponent), exponent.astype(np.int32))
+
+
+def positions(columns: int) -> np.ndarray:
+    """How far each column is from the middle, in moves of a domino. Small powers round least."""
+    return (np.arange(columns, dtype=np.float32) - columns // 2) / 2
