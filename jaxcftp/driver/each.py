@@ -25,6 +25,7 @@ from jaxcftp.driver.calls import require_room
 from jaxcftp.driver.job import Job, Subject
 from jaxcftp.driver.options import Options
 from jaxcftp.driver.program import signature, size_in_bytes
+from jaxcftp.driver.progress import Bar
 from jaxcftp.tracing.fresh import Traced, Tracing, types_of
 from jaxcftp.tracing.kernels import kernel_of
 
@@ -92,7 +93,10 @@ def sample_rows(build: Build, parameters: PyTree, key: KeyLike, n: int, options:
         raise TypeError("sample_each runs on the host; under jit or vmap use sample_one")
     if call.count * call.n > WORD:
         raise ValueError(f"{call.count:,} rows of {n:,} samples do not fit 32 bits; ask for fewer")
-    return call.run()
+    if isinstance(options.progress, Bar):
+        return call.run()
+    with Bar(call.count * call.n, show=options.progress) as bar:  # One bar for all the jobs.
+        return call._replace(options=options._replace(progress=bar)).run()
 
 
 def _as_rows(parameters: Any) -> PyTree:

@@ -149,7 +149,7 @@ class Job:
         outcomes = []
         for outcome in self._workers.run([x + first for x in tiles], wave):
             if outcome is not None:
-                self.progress.note(outcome.steps, bool(outcome.met_after.any()))
+                self.progress.note(outcome.steps, float(np.mean(outcome.met_after > 0)))
             self.progress.report(wave, self._workers.running())
             if outcome is not None:  # after the report, as it may raise
                 self._keep(outcome, tiles[outcome.tile], out, first)

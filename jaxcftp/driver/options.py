@@ -7,6 +7,7 @@ import jax
 
 from jaxcftp.core.loop import MAX_STEPS
 from jaxcftp.core.types import PyTree
+from jaxcftp.driver.progress import Bar
 
 
 class Options(NamedTuple):
@@ -18,6 +19,6 @@ class Options(NamedTuple):
     batch_size: int | None = None
     observe: Callable[[PyTree], PyTree] | None = None
     devices: Sequence[jax.Device] | None = None
-    progress: bool | None = None
+    progress: bool | Bar | None = None  # Several jobs may share one `Bar`.
     # For a trial run, in place of the kernel's own hint. It is no argument of `sample`.
     patience: int | None = None

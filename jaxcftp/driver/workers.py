@@ -37,7 +37,7 @@ class Running(NamedTuple):
 
     lanes: int  # that hold a sample
     steps: int
-    any_met: bool
+    share_met: float
 
 
 class Workers:
@@ -125,7 +125,7 @@ class Workers:
                 growth = min(_LEG_SECONDS / spent, _LEG_GROWTH)
                 self._strides[lanes] = least * max(1, int(growth * stride / least))
             steps, met, seconds = steps + taken, int(np.count_nonzero(met_after)), seconds + spent
-            self._running[place] = Running(used, steps, met > 0)
+            self._running[place] = Running(used, steps, met / lanes)
         outcome = Outcome(place, steps, seconds, met_after[:used], np.asarray(tile.faulty)[:used])
         if steps < wave.horizon and not (kernel.backward and met == lanes):
             return outcome
