@@ -137,7 +137,7 @@ def by_listing(model):
 @pytest.mark.slow
 def test_the_intervals_cover_the_truth_at_their_rate(monkeypatch):
     model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 0.4, 0.2, clamp={1: -1}, method="heat_bath")
-    monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)
+    monkeypatch.setattr(SpinModel, "exact_log_partition", lambda _: None)
     found = np.array([infer.log_partition(model, seed, error=0.05)[:2] for seed in range(150)])
     scores = (found[:, 0] - by_listing(model)) / found[:, 1]
     assert 0 < found[:, 1].max() <= 0.05
@@ -152,7 +152,9 @@ def test_the_intervals_cover_the_truth_at_their_rate(monkeypatch):
     "model", [jaxcftp.HardCore(jaxcftp.grid((3, 3)), 1.5), jaxcftp.RandomCluster(SQUARE, 0.4, 3)]
 )
 @pytest.mark.slow
-def test_other_paths(model):
+def test_other_paths(model, monkeypatch):
+    assert infer.log_partition(model, 0)[:2] == (pytest.approx(by_listing(model)), 0)
+    monkeypatch.setattr(type(model), "exact_log_partition", lambda _: None)
     mean, error, _ = infer.log_partition(model, 0, error=0.01)
     assert 0 < error <= 0.01 and abs(mean - by_listing(model)) < 5 * error
 
@@ -160,7 +162,7 @@ def test_other_paths(model):
 @pytest.mark.slow
 def test_a_transition_near_the_start_of_the_path_is_not_missed(monkeypatch):
     model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 20_000, method="elimination")
-    monkeypatch.setattr(SpinModel, "_exact_log_partition", lambda _: None)
+    monkeypatch.setattr(SpinModel, "exact_log_partition", lambda _: None)
     mean, error, _ = infer.log_partition(model, 0)
     assert 0 < error <= 0.05 and abs(mean - 7 * 20_000 - np.log(2)) < 5 * error
 

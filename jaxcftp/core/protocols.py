@@ -60,11 +60,19 @@ class HasLogPartition(Protocol):
 class HasTemperedPath(Protocol):
     """`infer.log_partition` integrates along this path when it has no exact value."""
 
-    def tempered(self, t: ArrayLike) -> Self:
+    def tempered(self, t: ArrayLike) -> HasLogWeight:
         """A model that is trivial at t = 0, and is this one at t = 1. `t` is traced."""
 
     def log_partition_at_zero(self) -> float:
         """The log Z of `tempered(0)`."""
+
+
+@runtime_checkable
+class ChoosesPath(Protocol):
+    """For a model whose own tempered path may not begin at a trivial model."""
+
+    def path_to_integrate(self, draw: Callable[[], np.ndarray]) -> HasTemperedPath:
+        """The path to use. `draw()` gives an exact sample, which shows one allowed state."""
 
 
 @runtime_checkable

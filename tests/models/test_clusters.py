@@ -338,7 +338,7 @@ def test_a_model_that_mixes_quickly_is_not_called_cold():
         (lambda: jaxcftp.RandomCluster(WHEEL, 1.5, 2), "from 0 to 1"),
         (lambda: jaxcftp.RandomCluster(WHEEL, [0.5], 2), "10 edges"),
         (lambda: jaxcftp.Potts(WHEEL, 2.5), "an int"),
-        (lambda: jaxcftp.Potts(WHEEL, 3, -1, method="random_cluster"), "only a ferromagnet"),
+        (lambda: jaxcftp.Potts(WHEEL, 3, -1, method="random_cluster"), "need a ferromagnet"),
         (lambda: jaxcftp.Ising(WHEEL, -1, method="random_cluster"), "odd number of negative"),
         (lambda: jaxcftp.Ising(LADDER, field=SIDES, method="random_cluster"), "different ways"),
         (lambda: jaxcftp.Ising(LADDER, clamp={0: 1, 7: -1}, method="random_cluster"), "clamps"),

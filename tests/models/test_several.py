@@ -13,7 +13,7 @@ import pytest
 import jaxcftp
 from jaxcftp import checks, infer
 from jaxcftp.tracing.kernels import kernel_of
-from tests.truth import ALPHA, p_value, words
+from tests.truth import ALPHA, ising_law, p_value, words
 
 EDGES = np.array([(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 3), (3, 4)])
 FAN, RNG = nx.Graph(EDGES.tolist()), np.random.default_rng(0)
@@ -186,7 +186,7 @@ def test_bonds_under_jit_check_that_the_field_is_still_even():
         (lambda: jaxcftp.Potts(FAN, 5, field=dict.fromkeys(FAN, 1.0)), "a row of 5"),
         (lambda: jaxcftp.Potts(jaxcftp.grid((40, 40)), 40, 1, np.arange(40)), "no method suits"),
         (lambda: jaxcftp.Potts(FAN, 3, clamp={0: 3}), "clamp holds vertex 0 at 3"),
-        (lambda: jaxcftp.Potts(FAN, 3, 1, [0, 0, 1], method="random_cluster"), "has a field"),
+        (lambda: jaxcftp.Potts(FAN, 3, 1, [0, 2, 1], method="random_cluster"), "than one colour"),
         (lambda: jaxcftp.Potts(FAN, 40, method="heat_bath"), "at most 32"),
         (lambda: jaxcftp.BlumeCapel(FAN, values=(1, 0)), "increasing"),
         (lambda: jaxcftp.BlumeCapel(FAN, values=(0, 0.5)), "increasing"),
@@ -196,3 +196,35 @@ def test_bonds_under_jit_check_that_the_field_is_still_even():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("pull, clamp", [(0, {2: 1}), (0.7, {2: 1}), (0.7, None)])
+@pytest.mark.slow_except("0.7-clamp1")
+def test_bonds_sample_a_ferromagnet_that_favours_one_colour(pull, clamp):
+    field = pull * np.outer([1, 0, 2, 0.5, 0], [0, 1, 0]) + 0.3
+    model = jaxcftp.Potts(FAN, 3, 0.8, field, weights=abs(SIGNED), clamp=clamp)
+    states = states_of(range(3), clamp)
+    pairs = states[:, EDGES[:, 0]] == states[:, EDGES[:, 1]]
+    logs = 0.8 * (pairs @ abs(SIGNED) + field[np.arange(5), states].sum(1))
+    samples = jaxcftp.sample(model, 0, N).samples
+    assert model.method == "random_cluster"
+    assert (
+        p_value(samples, states, np.exp(logs))
+        > ALPHA
+        > p_value(samples, states, np.exp(1.03 * logs))
+    )
+
+
+@pytest.mark.slow
+def test_bonds_take_a_traced_field_of_either_sign():
+    def draw(field):
+        model = jaxcftp.Ising(FAN, 0.4, field, method="random_cluster")
+        keys = jax.random.split(jax.random.key(0), 50_000)
+        return jax.vmap(lambda key: jaxcftp.sample_one(model, key))(keys)
+
+    draw = jax.jit(draw)
+    for field in (-0.3, 0.0, 0.3):
+        samples = np.asarray(draw(field).samples)
+        assert p_value(samples, *ising_law(EDGES, 5, 0.4, field)) > ALPHA
+        assert p_value(samples, *ising_law(EDGES, 5, 0.4, field + 0.05)) < ALPHA
+    assert not draw(np.array([-1.0, 1, 1, 1, 1])).coalesced.any()

@@ -45,8 +45,9 @@ class Colouring:
     colours: Any  # how many
     values: Any = None  # for two colours, int8[2, *shape]: what each means at each vertex
     shape: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
-    ghost: bool = dataclasses.field(default=False, metadata=STATIC)  # its cluster takes colour 1
+    ghost: bool = dataclasses.field(default=False, metadata=STATIC)
     dtype: Any = dataclasses.field(default=np.int8, metadata=STATIC)
+    ghost_colour: Any = None  # that the ghost's cluster takes, if it is not 1
 
     def __call__(self, bonds: Array, keys: Array) -> Array:
         count = int(np.prod(self.shape))
@@ -55,7 +56,8 @@ class Colouring:
         colours = settle((words % self.colours).astype(self.dtype))
         colours = jnp.take_along_axis(colours, labels, 1, mode="promise_in_bounds")
         if self.ghost:
-            colours = jnp.where(labels == labels[:, -1:], 1, colours)[:, :-1]
+            held = 1 if self.ghost_colour is None else jnp.reshape(self.ghost_colour, (-1, 1))
+            colours = jnp.where(labels == labels[:, -1:], held, colours)[:, :-1]
         colours = colours.reshape(len(keys), *self.shape)
         if self.values is None:
             return colours

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 from typing import Self
 
 import jax
@@ -23,6 +24,11 @@ from jaxcftp.models.clusters.labels import cluster_labels
 from jaxcftp.models.common import listing, parameters
 from jaxcftp.models.common.observables import flat_numbers, log_powers
 from jaxcftp.models.common.on_graph import GraphField, OnGraph
+from jaxcftp.models.common.parameters import collapsed
+from jaxcftp.models.spins import exact
+from jaxcftp.models.spins.terms import FORBIDDEN, Terms
+
+_MOST_COLOURS = 64
 
 
 @model
@@ -76,6 +82,18 @@ class RandomCluster(OnGraph):
 
     def fugacities(self) -> list[Numbers]:
         return [self.p, 1 - self.p]
+
+    def exact_log_partition(self) -> float | None:
+        """For a whole q it is that of colourings, where an edge of two colours weighs 1 - p."""
+        if self.q == 1:
+            return 0.0
+        if self.q % 1 or self.q > _MOST_COLOURS:
+            return None
+        closed = np.asarray(1 - collapsed(self.p))
+        logs = np.log(closed, out=np.full(closed.shape, FORBIDDEN), where=closed > 0)
+        colours = np.arange(int(self.q), dtype=np.int8)
+        own = np.zeros((1, len(colours)))
+        return exact.log_partition(Terms(self.graph, colours, operator.ne, logs, own, None))
 
     def tempered(self, t: ArrayLike) -> Self:
         return dataclasses.replace(self, q=self.q**t)

@@ -25,7 +25,7 @@ from scipy import special
 
 from jaxcftp.core import control
 from jaxcftp.core.kernel import VECTOR
-from jaxcftp.core.keys import WORD, random_words, words_at
+from jaxcftp.core.keys import WORD, random_words, share_of, words_at
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.xla import rows, settle
@@ -33,6 +33,7 @@ from jaxcftp.models.common.parameters import threshold
 
 u8, u32 = np.uint8, np.uint32
 MOST_LEVEL = 15  # a nibble
+_BELOW_ONE = np.nextafter(np.float32(1), np.float32(0))
 _FEW_SITES = 512
 _BITS = {2: 13, 3: 9}  # that are drawn, for so many fields in a word; the next takes the carry
 _AT_ONCE = 7  # carries that can be added up above the last field
@@ -184,3 +185,9 @@ def _poisson_tails(shares: tuple[float, ...], sites: int) -> np.ndarray:
     means = -np.log1p(-np.array(shares)[:, None]) * sites
     tails = np.round(WORD * special.pdtrc(np.arange(int(2 * means.max()) + 40), means))
     return np.minimum(tails[:, tails.any(0)], WORD - 1).astype(u32)
+
+
+def gumbel(keys: Array, counters: Array, stream: int) -> Array:
+    """Standard Gumbel noise, [counters, lanes], whose upper tail has the precision of its word."""
+    share = share_of(settle(random_words(keys, counters, lanes_last=True, stream=stream)[0]))
+    return settle(-jnp.log(-jnp.log1p(-jnp.minimum(share, _BELOW_ONE))))

@@ -57,12 +57,12 @@ def per_vertex(
     return array.reshape(graph.shape) if array.ndim else array
 
 
-def rows_by_label(name: str, value: Any, graph: Graph, length: int) -> Any:
+def rows_by_label(name: str, value: Any, graph: Graph, length: int, allow_inf: bool = False) -> Any:
     """A mapping from vertices to rows, or a DataFrame, as rows in vertex order; else `value`."""
     if hasattr(value, "columns") and hasattr(value, "index"):
         if set(value.columns) == set(range(length)):
             value = value.sort_index(axis=1)
-        return np.stack([per_vertex(name, x, graph, 0.0) for _, x in value.items()], -1)
+        return np.stack([per_vertex(name, x, graph, 0.0, allow_inf) for _, x in value.items()], -1)
     if hasattr(value, "to_dict"):  # a Series, of colours or of vertices
         if set(value.index) == set(range(length)):
             return value.sort_index()

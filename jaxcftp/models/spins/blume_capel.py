@@ -21,9 +21,11 @@ from jaxcftp.models.common import parameters
 from jaxcftp.models.common.observables import dot, flat_states, over_edges
 from jaxcftp.models.common.on_graph import GraphField
 from jaxcftp.models.spins import prices, several, trial
+from jaxcftp.models.spins.exact import ELIMINATION
 from jaxcftp.models.spins.methods import Method, Rivals
-from jaxcftp.models.spins.model import SpinModel, checked_clamp
+from jaxcftp.models.spins.model import checked_clamp
 from jaxcftp.models.spins.terms import Terms
+from jaxcftp.models.spins.weights import WeightedSpins
 
 
 def _flips_win_trial(terms: Terms, rivals: Rivals) -> bool:
@@ -46,7 +48,7 @@ _HEAT_BATH = Method(
 
 
 @model
-class BlumeCapel(SpinModel):
+class BlumeCapel(WeightedSpins):
     """π(x) ∝ exp(β (Σ_{i<j} w_ij x_i x_j + Σ_i h_i x_i - Σ_i δ_i x_i²)), each x_i in `values`.
 
     Samples are int8, shaped as for `Ising`, whose other arguments these are.
@@ -76,7 +78,7 @@ class BlumeCapel(SpinModel):
     clamp: OptionalParameter = static(default=None, remembered=True, leaf_if_traced=True)
     method: str = choice(default=AUTO)
 
-    methods: ClassVar = (_HEAT_BATH, prices.ELIMINATION)
+    methods: ClassVar = (_HEAT_BATH, ELIMINATION)
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i - Σ δ_i x_i²) as float32, of a state or a batch."""

@@ -42,8 +42,9 @@ def groups(rows: Stacked, methods: Sequence[Method], trial: RowTrial) -> list[Ro
     left = numbers
     if rivals and not flips.obstacle(terms):
         sweeps = int(np.clip(prices[rivals[0]] / sweep_price, _LEAST_SWEEPS, _MOST_SWEEPS))
-        assert flips.surely_coalesces is not None
-        left = numbers[~flips.surely_coalesces(terms, _strongest(rows), sweeps)]
+        strongest = rows.as_one().strongest_couplings(rows)
+        if flips.surely_coalesces is not None and strongest is not None:
+            left = numbers[~flips.surely_coalesces(terms, strongest, sweeps)]
         if len(left):
             left = left[~trial(_having(rows, flips).take(left), left, sweeps)]
 
@@ -67,21 +68,10 @@ def _having(rows: Stacked, method: Method) -> Stacked:
 
 def _shared_terms(rows: Stacked) -> Terms:
     """The first row's terms, without what may be true of that row alone."""
-    first = rows.row(0)
-    terms = dataclasses.replace(first.terms(), weights=first.weights)  # Even if they are all equal.
+    terms = rows.row(0).terms_for_rows()
     if rows.varies(rows.as_one().clamp):
         return dataclasses.replace(terms, clamp=None)
     return terms
-
-
-def _strongest(rows: Stacked) -> np.ndarray:
-    """The greatest |βw| of each row."""
-
-    def largest(leaf: np.ndarray) -> np.ndarray:
-        return abs(leaf).reshape(rows.count if rows.varies(leaf) else 1, -1).max(1, initial=0)
-
-    template = rows.as_one()
-    return np.broadcast_to(largest(template.beta) * largest(template.weights), rows.count)
 
 
 def _for_row(rows: Stacked, j: int, method: Method, required: bool) -> MakesKernel | None:

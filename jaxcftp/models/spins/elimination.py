@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.kernel import Hints, Kernel
+from jaxcftp.core.kernel import Direct, Hints, Kernel
 from jaxcftp.core.keys import WORD, random_words
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import pytree
+from jaxcftp.core.types import Numbers
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.graph import Graph, edges_among
 from jaxcftp.graphs.ordering import MOST_WIDTH, Ordering, best_ordering
@@ -64,7 +65,7 @@ def entries(terms: Terms) -> float:
 
 
 @pytree
-class Elimination(Kernel):
+class Elimination(Direct):
     cuts: Any  # [values - 1, rows of all the tables]
     first: Any  # [spins]: where each one's table begins
     given: Any  # [spins, width]: the later spins that select its row,
@@ -73,15 +74,6 @@ class Elimination(Kernel):
     values: Any
     slot: Any = None  # if `cuts` has a first axis of models, which one each lane has
     rows_as: ClassVar[str] = "slots"
-
-    def start(self, lanes: int) -> Array:
-        return jnp.ones(lanes, bool)
-
-    def step(self, bounds: Array, keys: Array) -> Array:
-        return bounds
-
-    def met(self, bounds: Array) -> Array:
-        return bounds
 
     def finish(self, bounds: Array, keys: Array) -> Array:
         spins, count, (*_, cuts, length) = len(self.first), len(self.values), self.cuts.shape
@@ -109,35 +101,43 @@ class Elimination(Kernel):
         return Hints(cpu_lanes=lanes, working_bytes=2 * self.place.size, likely_horizon=1)
 
 
-def elimination(terms: Terms) -> Elimination:
-    plan, count = _feasible_plan(terms), len(terms.values)
-    order, separators, width = plan.ordering
-    tables = _eliminate(terms, plan, with_cuts=True)[0]
-    time, given = np.argsort(order), np.zeros((len(order), max(width, 1)), np.int32)
-    strides = np.zeros_like(given)
-    for t, later in enumerate(separators):
-        given[t, : len(later)] = time[later]
-        strides[t, : len(later)] = count ** np.arange(len(later))[::-1]
+def elimination(terms: Terms) -> Kernel:
+    """The kernel of plain elimination, which keeps every table."""
+    plan = _feasible_plan(terms)
+    order, separators, _ = plan.ordering
+    tables, total = _eliminate(terms, plan, with_cuts=True)
+    time = np.argsort(order)
     place = len(order) + np.searchsorted(terms.values, np.nan_to_num(terms.fixed()))
     place[plan.free] = time
+    given = [time[later] for later in separators]
+    kernel = from_tables(tables, given, place.reshape(terms.graph.shape), terms.values)
+    return kernel.requiring(terms.has_a_state(total))
+
+
+def from_tables(
+    tables: list[Numbers], given: list[np.ndarray], place: np.ndarray, values: np.ndarray
+) -> Elimination:
+    """Spin t of the order has the cuts `tables[t]`, whose row the spins `given[t]` select."""
+    count, width = len(values), max([1, *map(len, given)])
+    padded = np.zeros((len(tables), width), np.int32)
+    strides = np.zeros_like(padded)
+    for t, later in enumerate(given):
+        padded[t, : len(later)] = later
+        strides[t, : len(later)] = count ** np.arange(len(later))[::-1]
     return Elimination(
         namespace(tables).concatenate([np.zeros((count - 1, 0), np.uint32), *tables], axis=1),
         np.cumsum([0, *(x.shape[1] for x in tables)], dtype=np.int32)[:-1],
-        given,
+        padded,
         strides,
-        place.astype(np.int32).reshape(terms.graph.shape),
-        terms.values,
+        place.astype(np.int32),
+        values,
     )
 
 
 def log_partition(terms: Terms) -> float:
-    plan, held = _feasible_plan(terms), terms.fixed()
-    fixed = ~np.isnan(held)
-    both, place = fixed[terms.graph.edges].all(1), np.searchsorted(terms.values, held[fixed])
-    pairs = terms.pair(*held[terms.graph.edges[both]].T)
-    constant = (np.broadcast_to(terms.weights, both.shape)[both] * pairs).sum()
-    constant += terms.own[np.flatnonzero(fixed) % len(terms.own), place].sum()
-    return float(constant + _eliminate(terms, plan, with_cuts=False)[1])
+    total = _eliminate(terms, _feasible_plan(terms), with_cuts=False)[1]
+    terms.has_a_state(total)
+    return float(terms.of_clamps_alone() + total)
 
 
 def _feasible_plan(terms: Terms) -> Plan:
@@ -154,34 +154,41 @@ def _feasible_plan(terms: Terms) -> Plan:
 
 def _eliminate(terms: Terms, plan: Plan, with_cuts: bool) -> tuple[list[Any], Any]:
     """Each spin's cuts as [values - 1, rows], and the logarithm of the sum over all of them."""
-    xp, count = namespace(terms.weights, terms.own, terms.clamp), len(terms.values)
+    count = len(terms.values)
     order, separators, _ = plan.ordering
     own, time = terms.own_given_clamps()[plan.free], np.argsort(order)
-    weights = xp.broadcast_to(terms.weights, len(terms.graph.edges))[plan.edges]
     # A factor's spins are in the order of its axes: the last to go is first, as in a separator.
     waiting: list[list[tuple[list[int], Any]]] = [[([v], own[v])] for v in order]
-    pattern = terms.pattern() if len(plan.edges) else None
-    for e, ends in enumerate(plan.ends.tolist()):
-        late, early = sorted(ends, key=time.__getitem__, reverse=True)
-        waiting[time[early]].append(([late, early], weights[e] * pattern))
-    tables, total = [], 0.0
+    pairs = terms.edge_tables(plan.edges)
+    for (first, second), table in zip(plan.ends.tolist(), pairs, strict=True):
+        if time[first] > time[second]:
+            waiting[time[second]].append(([first, second], table))
+        else:
+            waiting[time[first]].append(([second, first], table.T))
+    tables = []
+    total: Numbers | float = 0.0
     for t, later in enumerate(separators):
         factors, waiting[t] = sorted(waiting[t], key=lambda x: len(x[0])), []
         shapes = [[count if v in spins else 1 for v in later] for spins, _ in factors]
-        pairs = list(zip(factors, shapes, strict=True))
-        logs = [_sum([x[..., a].reshape(s) for (_, x), s in pairs]).ravel() for a in range(count)]
-        most = functools.reduce(xp.maximum, logs)
-        chances = [xp.exp(x - most) for x in logs]
-        whole = _sum(chances)
-        if with_cuts:
-            tables.append(_cuts(chances, whole))
-        message = most + xp.log(whole)
+        shaped = list(zip(factors, shapes, strict=True))
+        logs = [_sum([x[..., a].reshape(s) for (_, x), s in shaped]).ravel() for a in range(count)]
+        cuts, message = summed_out(logs, with_cuts)
+        tables.append(cuts)
         total += (shift := message.max())
         if later:
             waiting[time[later[-1]]].append(
                 (later, (message - shift).reshape([count] * len(later)))
             )
     return tables, total
+
+
+def summed_out(logs: list[Numbers], with_cuts: bool = True) -> tuple[Any, Numbers]:
+    """From one spin's log weights for each of its values: its cuts, and the log of their sum."""
+    xp = namespace(logs)
+    most = functools.reduce(xp.maximum, logs)
+    chances = [xp.exp(x - most) for x in logs]
+    whole = _sum(chances)
+    return _cuts(chances, whole) if with_cuts else None, most + xp.log(whole)
 
 
 def _sum(arrays: list[Any]) -> Any:

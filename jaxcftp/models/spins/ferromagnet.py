@@ -7,6 +7,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcftp.core.numbers import namespace
@@ -128,6 +129,12 @@ def ferromagnet(graph: Graph, spins: Couplings, values: tuple[int, int]) -> Ferr
         )
     valid = (coupling[matters & ~kept] == 0).all()
     up = (flip[:-1] != flip[-1]) ^ np.array([[False], [True]])
-    meaning = np.where(np.isnan(held), np.where(up, high, low), held).astype(np.int8)
+    meaning: Any = np.where(np.isnan(held), np.where(up, high, low), held).astype(np.int8)
     meaning = meaning.reshape(2, *graph.shape)
-    return Ferromagnet(graph, edges, sign * coupling[kept], meaning, signs, kept, valid)
+    strength, to_ghost = sign * coupling[kept], edges[:, 1] == count
+    if is_traced(strength) and to_ghost.any():
+        # A field that pulls down everywhere is one that pulls up, with all the spins flipped.
+        pulls_down = (strength[to_ghost] < 0).any()
+        strength = jnp.where(pulls_down & to_ghost, -strength, strength)
+        meaning = jnp.where(pulls_down, meaning[::-1], meaning)
+    return Ferromagnet(graph, edges, strength, meaning, signs, kept, valid)

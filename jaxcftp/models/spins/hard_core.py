@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import operator
 from collections.abc import Collection
 from typing import Self
 
@@ -19,8 +20,9 @@ from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.common import listing, parameters
 from jaxcftp.models.common.observables import flat_numbers, log_powers
 from jaxcftp.models.common.on_graph import GraphField, OnGraph, per_vertex_carried
-from jaxcftp.models.spins import weighted
+from jaxcftp.models.spins import exact, weighted
 from jaxcftp.models.spins.odds import odds
+from jaxcftp.models.spins.terms import FORBIDDEN, Terms
 
 _ADVICE = "The bounds stay apart when the fugacity is high for the degrees; try a lower one."
 
@@ -89,6 +91,13 @@ class HardCore(OnGraph):
 
     def fugacities(self) -> list[Numbers]:
         return [self.fugacity]
+
+    def exact_log_partition(self) -> float | None:
+        fugacity = np.reshape(self.fugacity, (-1, 1))
+        logs = np.log(fugacity, out=np.full(fugacity.shape, FORBIDDEN), where=fugacity > 0)
+        own = np.hstack([np.zeros_like(logs), logs])
+        values, repulsion = np.array([0, 1], np.int8), np.array(FORBIDDEN)
+        return exact.log_partition(Terms(self.graph, values, operator.mul, repulsion, own, None))
 
     def tempered(self, t: ArrayLike) -> Self:
         # The square keeps the variance of the slope finite where particles are rare.

@@ -23,11 +23,12 @@ from jaxcftp.models.common.observables import dot, flat_states, over_edges
 from jaxcftp.models.common.on_graph import GraphField
 from jaxcftp.models.spins.infinite_field import InfiniteField, as_clamp
 from jaxcftp.models.spins.ising_methods import METHODS, IsingTerms, advice_on
-from jaxcftp.models.spins.model import SpinModel, checked_clamp
+from jaxcftp.models.spins.model import checked_clamp
+from jaxcftp.models.spins.weights import WeightedSpins
 
 
 @model
-class Ising(SpinModel):
+class Ising(WeightedSpins):
     """π(x) ∝ exp(β (Σ_{i<j} w_ij x_i x_j + Σ_i h_i x_i)), with each x_i in `values`.
 
     Samples are int8, in the shape of a grid or else as vectors in the graph's vertex order.
@@ -125,7 +126,7 @@ class Ising(SpinModel):
         if self.infinite is None:
             return super().carried_over(lost, arguments)
         own_clamp = self.with_unchecked(clamp=self.infinite.given_clamp)
-        found = SpinModel.carried_over(own_clamp, lost, arguments)
+        found = WeightedSpins.carried_over(own_clamp, lost, arguments)
         if "field" not in arguments:
             found["infinite"] = self.infinite
         return found

@@ -14,6 +14,7 @@ from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.clusters import bonds
 from jaxcftp.models.common.parameters import collapsed, scaled
 from jaxcftp.models.spins import prices
+from jaxcftp.models.spins.exact import ELIMINATION
 from jaxcftp.models.spins.ferromagnet import (
     Couplings,
     Ferromagnet,
@@ -133,7 +134,7 @@ METHODS: tuple[Method[IsingTerms], ...] = (
         for_row=lambda terms: terms.magnet.as_row(),
         assumptions=lambda terms: terms.magnet.signs,
     ),
-    prices.ELIMINATION,
+    ELIMINATION,
 )
 
 

@@ -27,7 +27,8 @@ class Method(Generic[T]):
 
     Attributes:
         name: The value of the model's `method` argument.
-        kernel: Makes the kernel, or raises ValueError to say why it cannot.
+        kernel: Makes the kernel, or raises ValueError to say why it cannot. If that would be slow,
+            it may return a function that makes the kernel when a job needs it.
         obstacle: Why this method cannot serve, as a clause for a message, or "" if it can.
         is_preferred: Whether "auto" takes this method at once. The terms may be traced.
         price: Of one sample, or infinity if the method is out of reach. "auto" never takes a
@@ -41,12 +42,13 @@ class Method(Generic[T]):
         for_row: One row in a form that other rows can share, if the model's own form will not do.
             It raises ValueError if the method cannot serve that row.
         assumptions: What the kernel assumes of parameters that are traced. See `Built`.
+        serves_traced: Whether a model that chose this method can keep it once it is traced.
         is_last_resort: Whether pricing it is too slow to be worth while on a large graph.
         runs_a_chain: Whether it is coupling from the past.
     """
 
     name: str
-    kernel: Callable[[T], Kernel]
+    kernel: Callable[[T], Kernel | Callable[[], Kernel]]
     obstacle: Callable[[T], str] = lambda terms: ""
     is_preferred: Callable[[T], bool] = lambda terms: False
     price: Callable[[T], float] | None = None
@@ -56,6 +58,7 @@ class Method(Generic[T]):
     surely_coalesces: Callable[[T, np.ndarray, int], np.ndarray] | None = None
     for_row: Callable[[T], MakesKernel] | None = None
     assumptions: Callable[[T], np.ndarray | None] = lambda terms: None
+    serves_traced: Callable[[T], bool] = lambda terms: True
     is_last_resort: bool = False
     runs_a_chain: bool = True
 
@@ -94,8 +97,10 @@ def named(methods: Sequence[Method[T]], name: str) -> Method[T]:
     return next(method for method in methods if method.name == name)
 
 
-def when_traced(terms: T, methods: Sequence[Method[T]]) -> Method[T]:
-    """Traced parameters allow no trial and no price, so the first method is the default."""
+def when_traced(terms: T, methods: Sequence[Method[T]], earlier: str | None) -> Method[T]:
+    """Traced parameters allow no trial or price, so a choice made `earlier` stands if it can."""
+    if earlier is not None and named(methods, earlier).serves_traced(terms):
+        return named(methods, earlier)
     return next((method for method in methods if method.is_preferred(terms)), methods[0])
 
 

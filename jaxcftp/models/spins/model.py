@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import ClassVar, Self
 
 import jax
@@ -29,16 +29,15 @@ from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common import listing, parameters
 from jaxcftp.models.common.on_graph import OnGraph, per_vertex_carried
-from jaxcftp.models.spins import by_rows, elimination
+from jaxcftp.models.spins import by_rows, exact
 from jaxcftp.models.spins.methods import Method, named, quickest, when_traced
 from jaxcftp.models.spins.terms import Terms
-from jaxcftp.models.spins.weights import NotesWeights, weights_carried
 
 
-class SpinModel(OnGraph, NotesWeights):
+class SpinModel(OnGraph):
     methods: ClassVar[tuple[Method, ...]]  # Spin flips come first.
-    # The rank of a `field` that is the same for all vertices.
-    shared_field_rank: ClassVar[int] = 0
+    # The rank of a remembered field that is the same for all vertices, where that is not 0.
+    shared_ranks: ClassVar[Mapping[str, int]] = {}
 
     beta: Parameter
     clamp: OptionalParameter
@@ -63,20 +62,23 @@ class SpinModel(OnGraph, NotesWeights):
             method = named(self.methods, requested)
         elif not traced:
             method = quickest(terms, self.methods)
-        elif self.first_method is not None:
-            method = named(self.methods, self.first_method)
         else:
-            method = when_traced(terms, self.methods)
+            method = when_traced(terms, self.methods, self.first_method)
         advice = functools.partial(self.advice, method.name)
         if not traced:
-            return Built(method.kernel(terms), method.name, advice, method.assumptions(terms))
+            made = method.kernel(terms)
+            kernel = made if isinstance(made, Kernel) else lambda trace: made()
+            return Built(kernel, method.name, advice, method.assumptions(terms))
 
-        def kernel(trace: object) -> Kernel:  # Tracing tables is slow, so it waits for a job.
-            return method.kernel(terms).requiring(self.are_traced_fields_valid())
+        # Tracing tables is slow, so it waits for a job.
+        def traced_kernel(trace: object) -> Kernel:
+            made = method.kernel(terms)
+            kernel = made if isinstance(made, Kernel) else made()
+            return kernel.requiring(self.are_traced_fields_valid())
 
         # `sample_each` gives each row a concrete clamp before it asks for a kernel.
         assumptions = None if is_traced(self.clamp) else method.assumptions(terms)
-        return Built(kernel, method.name, advice, assumptions)
+        return Built(traced_kernel, method.name, advice, assumptions)
 
     def are_traced_fields_valid(self) -> jax.Array:
         """What `usual_forms` would have checked, had the fields been concrete."""
@@ -88,7 +90,7 @@ class SpinModel(OnGraph, NotesWeights):
 
     def advice(self, method: str) -> str:
         """What to try when the chains of this method do not coalesce."""
-        if elimination.entries(self.terms()) < np.inf:
+        if exact.price(self.terms()) < np.inf:
             return "Spin flips are very slow when it is cold; use method='elimination'."
         return (
             "Its bounds do not close, and its graph is too wide for elimination, so no method here "
@@ -99,18 +101,17 @@ class SpinModel(OnGraph, NotesWeights):
         found = super().carried_over(lost, arguments)
         graph = as_graph(arguments["graph"]) if lost else self.graph
         for name in lost:
-            if name == "weights":
-                found |= weights_carried(self, graph)
-            else:
-                rank = self.shared_field_rank if name == "field" else 0
-                found[name] = per_vertex_carried(name, found[name], self.graph, graph, rank)
+            rank = self.shared_ranks.get(name, 0)
+            found[name] = per_vertex_carried(name, found[name], self.graph, graph, rank)
         return found
 
-    def saved_fields(self) -> Fields:
-        fields = super().saved_fields()
-        for name in fields.keys() & {"field", "weights"}:  # Equal entries count as one number.
-            fields[name] = parameters.collapsed(fields[name])
-        return fields
+    def strongest_couplings(self, rows: Stacked) -> np.ndarray | None:
+        """For a model whose leaves are those of `rows`: each row's greatest |βw|, if it has any."""
+        return None
+
+    def terms_for_rows(self) -> Terms:
+        """The terms of this row, without any shortcut that another row's values might not allow."""
+        return self.terms()
 
     def list_states(self) -> np.ndarray:
         terms = checked(self).terms()
@@ -137,8 +138,7 @@ class SpinModel(OnGraph, NotesWeights):
         return by_rows.groups(rows, self.methods, trial)
 
     def exact_log_partition(self) -> float | None:
-        terms = self.terms()
-        return elimination.log_partition(terms) if elimination.entries(terms) < np.inf else None
+        return exact.log_partition(self.terms())
 
     def tempered(self, t: ArrayLike) -> Self:
         # The usual forms are passed, because an infinite field must stay a clamp at β = 0.

@@ -24,12 +24,13 @@ from jaxcftp.models.clusters.bonds import ADVICE
 from jaxcftp.models.common import parameters
 from jaxcftp.models.common.observables import dot, flat_states, over_edges
 from jaxcftp.models.common.on_graph import GraphField
-from jaxcftp.models.spins.model import SpinModel, checked_clamp
+from jaxcftp.models.spins.model import checked_clamp
 from jaxcftp.models.spins.potts_methods import METHODS, PottsTerms, colours
+from jaxcftp.models.spins.weights import WeightedSpins
 
 
 @model
-class Potts(SpinModel):
+class Potts(WeightedSpins):
     """π(x) ∝ exp(β (Σ_{i<j} w_ij [x_i = x_j] + Σ_i h_i(x_i))), with each x_i in 0 … q - 1.
 
     Samples are int8, or int16 for q above 128, shaped as for `Ising`.
@@ -41,10 +42,10 @@ class Potts(SpinModel):
         field: h, as one number for each colour, or an array [*shape of a sample, q].
         weights: w in place of the graph's own, as one number or one per edge. Any signs.
         clamp: As for `Ising`.
-        method: "random_cluster" colours clusters of bonds, for a ferromagnet with no field or
-            clamp. "heat_bath" follows the set of colours that each vertex may have, for q up to 32
-            and a model that is not too cold. "elimination" is for a small or thin graph. "auto"
-            takes the first if it can, and else the quicker of the others.
+        method: "random_cluster" colours clusters of bonds, for a ferromagnet whose field and
+            clamps, if it has any, all favour one colour. "heat_bath" follows the set of colours
+            that each vertex may have, for q up to 32 and a model that is not too cold.
+            "elimination" is for a small or thin graph. "auto" chooses among them.
 
     Example:
         >>> import jaxcftp
@@ -64,7 +65,7 @@ class Potts(SpinModel):
     method: str = choice(default=AUTO)
 
     methods: ClassVar = METHODS
-    shared_field_rank: ClassVar[int] = 1
+    shared_ranks: ClassVar = {"field": 1}
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij [x_i = x_j] + Σ h_i(x_i)) as float32, of one state or of a batch."""
@@ -115,6 +116,7 @@ class Potts(SpinModel):
             self.beta,
             self.weights,
             self.field,
+            self.assumptions,
         )
 
     def advice(self, method: str) -> str:

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.clusters.bonds import Colouring, bonds, chances
+from jaxcftp.models.clusters.order import with_ghost
 from jaxcftp.models.common.parameters import scaled
 from jaxcftp.models.spins import prices, several, trial
+from jaxcftp.models.spins.exact import ELIMINATION
 from jaxcftp.models.spins.methods import Method, Rivals
 from jaxcftp.models.spins.terms import Terms
+
+_FEW_VERTICES = 1024  # Up to this many, bonds are quick enough however hot the model is.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +30,7 @@ class PottsTerms(Terms):
     beta: Numbers
     unscaled_weights: Numbers
     unscaled_field: Numbers
+    assumed_pulled: np.ndarray | None  # Which vertices had a field or clamp, before it was traced.
 
 
 def colours(q: int) -> np.ndarray:
@@ -33,14 +38,14 @@ def colours(q: int) -> np.ndarray:
     return np.arange(q, dtype=np.int8 if q <= 128 else np.int16)
 
 
-def _against_flips(terms: Terms) -> str:
+def against_flips(terms: Terms) -> str:
     if len(terms.values) <= several.MOST_COLOURS:
         return ""
     return f"heat bath takes at most {several.MOST_COLOURS} colours"
 
 
 def _flips(terms: Terms) -> Kernel:
-    if obstacle := _against_flips(terms):
+    if obstacle := against_flips(terms):
         raise ValueError(f"{obstacle}, not {len(terms.values)}")
     return several.sets(terms)
 
@@ -54,13 +59,40 @@ def _flips_surely_coalesce(terms: Terms, strongest: np.ndarray, sweeps: int) -> 
     return prices.is_hot(terms.graph, strongest, sweeps, uniform=False)
 
 
+class _Pull(NamedTuple):
+    """The field and the clamps, as bonds from each vertex to a ghost vertex of one colour."""
+
+    colour: Numbers
+    strength: Numbers  # For each vertex. It is infinite at a clamp.
+    fits: Numbers  # Whether they really do favour that colour alone.
+
+
+def _pull(terms: PottsTerms) -> _Pull:
+    own, clamp = terms.own, terms.clamp
+    xp = namespace(own, clamp)
+    if clamp is None:
+        clamp = np.full(terms.graph.num_vertices, np.nan)
+    is_held = ~xp.isnan(clamp)
+    excess = xp.where(is_held[:, None], 0, own - own.min(1, keepdims=True))
+    votes = (excess > 0) | (clamp[:, None] == terms.values[None])
+    colour = xp.argmax(votes.any(0))
+    strength = xp.where(is_held, np.inf, excess.max(1))
+    return _Pull(colour.astype(terms.values.dtype), strength, votes.any(0).sum() <= 1)
+
+
+def _is_plain(terms: PottsTerms) -> bool:
+    """Whether it is known to have no clamp, and no field that tells colours apart."""
+    clamp, field = terms.clamp, terms.unscaled_field
+    if clamp is not None and (is_traced(clamp) or not np.isnan(clamp).all()):
+        return False
+    return not field.ndim or not (is_traced(field) or np.ptp(field, axis=-1).any())
+
+
 def _against_bonds(terms: PottsTerms) -> str:
     """Why it has no clusters to colour. Whatever is traced is taken to allow them."""
-    clamp, field, weights = terms.clamp, terms.unscaled_field, terms.unscaled_weights
-    if clamp is not None and (is_traced(clamp) or not np.isnan(clamp).all()):
-        return "it has a clamp"
-    if field.ndim and not is_traced(field) and np.ptp(field, axis=-1).any():
-        return "it has a field"
+    if not _is_plain(terms) and not is_traced(terms.own, terms.clamp) and not _pull(terms).fits:
+        return "its field and clamps favour more than one colour"
+    weights = terms.unscaled_weights
     if is_traced(weights):
         return ""
     # A traced beta may have either sign, but weights of both signs fail with any.
@@ -69,23 +101,33 @@ def _against_bonds(terms: PottsTerms) -> str:
     return "beta times a weight is negative" if is_negative else ""
 
 
-def _require_bonds(terms: PottsTerms) -> None:
+def _pulled_vertices(terms: PottsTerms) -> np.ndarray:
+    """Which vertices need a bond to the ghost. It raises ValueError if bonds cannot serve."""
     if obstacle := _against_bonds(terms):
         raise ValueError(
-            f"only a ferromagnet with no field or clamp has clusters to colour, but {obstacle}; "
-            "use method='auto'"
+            "bonds need a ferromagnet whose field and clamps, if it has any, all favour one "
+            f"colour, but {obstacle}; use method='auto'"
         )
+    count = terms.graph.num_vertices
+    if _is_plain(terms):
+        return np.zeros(count, bool)
+    if not is_traced(terms.own, terms.clamp):
+        return np.asarray(_pull(terms).strength > 0)
+    return np.ones(count, bool) if terms.assumed_pulled is None else terms.assumed_pulled
 
 
 def _prefers_bonds(terms: PottsTerms) -> bool:
-    """Yes if they can serve, unless traced parameters may well turn out not to allow them."""
+    """Yes if they can serve, unless heat bath is plainly quicker or traced values are in doubt."""
     if _against_bonds(terms):
         return False
-    factors, field = (terms.beta, terms.unscaled_weights), terms.unscaled_field
-    if not is_traced(factors, field) or _against_flips(terms):
+    if against_flips(terms):
         return True
-    has_negative_factor = any(not is_traced(x) and (x < 0).any() for x in factors)
-    return not has_negative_factor and not (is_traced(field) and field.ndim)
+    factors = terms.beta, terms.unscaled_weights
+    if is_traced(terms.weights, terms.own, terms.clamp):
+        return _is_plain(terms) and not any(not is_traced(x) and (x < 0).any() for x in factors)
+    strongest = np.max(terms.weights, initial=0)
+    is_large = terms.graph.num_vertices > _FEW_VERTICES
+    return _is_plain(terms) or not (is_large and _flips_surely_coalesce(terms, strongest, 0))
 
 
 @pytree
@@ -96,30 +138,47 @@ class _Ferromagnet:
     q: int = dataclasses.field(metadata=STATIC)
     beta: Numbers
     weights: Numbers
+    pull: _Pull | None
 
     @classmethod
     def of(cls, terms: PottsTerms) -> Self:
-        _require_bonds(terms)
-        return cls(terms.graph, len(terms.values), terms.beta, terms.unscaled_weights)
+        pull = _pull(terms) if _pulled_vertices(terms).any() else None
+        return cls(terms.graph, len(terms.values), terms.beta, terms.unscaled_weights, pull)
 
-    def kernel(self) -> Kernel:
-        graph, dtype = self.graph, colours(self.q).dtype
-        colouring = Colouring(graph.edges, np.uint32(self.q), shape=graph.shape, dtype=dtype)
-        return bonds(graph, *chances(scaled(self.beta, self.weights)), self.q, colouring)
+    def kernel(self, pulled: np.ndarray | None = None) -> Kernel:
+        """With a pull, the vertices that are `pulled` have a bond to the ghost; by default, all."""
+        graph, strength = self.graph, scaled(self.beta, self.weights)
+        colouring = Colouring(
+            graph.edges, np.uint32(self.q), shape=graph.shape, dtype=colours(self.q).dtype
+        )
+        if self.pull is None:
+            return bonds(graph, *chances(strength), self.q, colouring)
+        pulled = np.ones(graph.num_vertices, bool) if pulled is None else pulled
+        kept = np.append(np.ones(len(graph.edges), bool), pulled)
+        xp = namespace(strength, self.pull)
+        strength = xp.append(
+            xp.broadcast_to(strength, len(graph.edges)), self.pull.strength[pulled]
+        )
+        colouring = dataclasses.replace(
+            colouring, edges=with_ghost(graph)[kept], ghost=True, ghost_colour=self.pull.colour
+        )
+        return bonds(graph, *chances(strength), self.q, colouring, kept)
 
 
 def _bonds(terms: PottsTerms) -> Kernel:
-    kernel, field = _Ferromagnet.of(terms).kernel(), terms.unscaled_field
-    if is_traced(field) and field.ndim:
-        return kernel.requiring(jnp.ptp(field, axis=-1) == 0)
-    return kernel
+    pulled = _pulled_vertices(terms)
+    kernel = _Ferromagnet.of(terms).kernel(pulled)
+    if _is_plain(terms):
+        return kernel
+    pull = _pull(terms)
+    return kernel.requiring(pull.fits & (pull.strength[~pulled] == 0).all())
 
 
 METHODS: tuple[Method[PottsTerms], ...] = (
     Method(
         "heat_bath",
         _flips,
-        obstacle=_against_flips,
+        obstacle=against_flips,
         wins_trial=_flips_win_trial,
         row_price=prices.row_sweep_price,
         surely_coalesces=_flips_surely_coalesce,
@@ -131,7 +190,7 @@ METHODS: tuple[Method[PottsTerms], ...] = (
         is_preferred=_prefers_bonds,
         row_price=prices.row_bond_price,
         for_row=_Ferromagnet.of,
-        assumptions=_require_bonds,
+        assumptions=_pulled_vertices,
     ),
-    prices.ELIMINATION,
+    ELIMINATION,
 )

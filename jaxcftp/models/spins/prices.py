@@ -17,23 +17,20 @@ from jaxcftp.models.clusters.bonds import chances, likely_sweeps
 from jaxcftp.models.spins import elimination, trial
 from jaxcftp.models.spins.ferromagnet import Ferromagnet
 from jaxcftp.models.spins.lattice import fits
-from jaxcftp.models.spins.methods import SMALL_GRAPH, Method, Rivals
+from jaxcftp.models.spins.methods import SMALL_GRAPH, Rivals
 from jaxcftp.models.spins.terms import Terms
 
 _LATTICE_SITE, _WEIGHTED_SITE, _WEIGHTED_EDGE = 0.7, 2.0, 0.9  # a spin sweep, for each
 _BOND_ROW, _BOND_DISPATCH = 0.08, 1100  # a listed bond sweep: for each row, and each edge of a tile
 _BOX_EDGE = 110  # a bond sweep of boxes side by side, on a plane
 _BOX_SIDE = 16  # from which, in three dimensions, that grows with the side
-_TABLE_ENTRY, _TABLE_SPIN, _DRAWN_SPIN = 15, 60_000, 6  # elimination: its tables, and a sample
-_BATCH = 1000  # samples, over which tables are paid for
-_ROW_TABLE_ENTRY, _ROW_BOND_EDGE = 10, 30  # on the device, with a model for each row
+_ROW_BOND_EDGE = 30  # on the device, with a model for each row
 _LEAST_ROWS = 50  # for each edge, of any list
 _BATCH_EDGES, _MOST_LANES = 2**21, 128  # people draw few samples of a huge model
 _DOBRUSHIN = 0.9  # an influence on every vertex below which spins mix in a few sweeps
 _LEAST_SIDE = 6  # for a grid to behave as one of its dimension
 _AT_CRITICAL = 1e-12  # a distance from it that stands for none
 _FIRST_SWEEPS, _MOST_SWEEPS = 12, 5000  # of a trial: before elimination is priced, and in all
-_ROW_SPINS = 1024  # on more, tables for each row take too long to compile
 _SHRINK = 8  # a stand-in loses two of this many parts of its longest side at a time
 _EARLY_SWEEPS, _EARLY_SITES, _EARLY_GAP = 32, 2**14, 0.1  # see `_sweeps_needed`
 
@@ -125,28 +122,6 @@ def row_sweep_price(terms: Terms) -> float:
 def row_bond_price(terms: Terms) -> float:
     graph = terms.graph
     return _ROW_BOND_EDGE * max(len(graph.edges), 1) * likely_sweeps(graph, np.zeros(0), 2)
-
-
-def _elimination_price(terms: Terms) -> float:
-    tables = _TABLE_ENTRY * elimination.entries(terms) + _TABLE_SPIN * terms.graph.num_vertices
-    return tables / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
-
-
-def _row_elimination_price(terms: Terms) -> float:
-    if terms.graph.num_vertices > _ROW_SPINS:
-        return math.inf
-    return _ROW_TABLE_ENTRY * elimination.entries(terms)
-
-
-# The one method that is the same for every spin model.
-ELIMINATION: Method[Any] = Method(
-    "elimination",
-    elimination.elimination,
-    price=_elimination_price,
-    row_price=_row_elimination_price,
-    is_last_resort=True,
-    runs_a_chain=False,
-)
 
 
 def is_hot(graph: Graph, couplings: np.ndarray, sweeps: int, uniform: bool) -> np.ndarray:

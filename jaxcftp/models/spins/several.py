@@ -14,6 +14,7 @@ Huber (2004), Annals of Applied Probability 14, 734–753.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -26,6 +27,7 @@ from jaxcftp.core.kernel import Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
+from jaxcftp.core.types import Numbers
 from jaxcftp.core.xla import rows, settle, settle_words
 from jaxcftp.models.spins import weighted
 from jaxcftp.models.spins.terms import Terms
@@ -35,11 +37,13 @@ _NIBBLE = np.uint8(15)
 _TILE_BYTES, _LEAST_LANES, _MOST_LANES = 2**20, 32, 4096
 _SCORE_BYTES = 8  # of a score and its noise
 _PATIENCE = 512
+# Gives a number for each entry of the free vertices' `Adjacency`, which becomes `Stage.weight`.
+ByEntry = Callable[[weighted.Free], Numbers]
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     neighbour: Any  # [blocks, passes, neighbours, vertices]
-    weight: Any
+    weight: Any  # Of each neighbour. For `TableSets` it is the number of the neighbour's table.
     own: Any  # [blocks, values, vertices]
 
 
@@ -47,7 +51,7 @@ class _Stage(NamedTuple):
 class _Several(Kernel):
     place: Any  # each vertex's cell, shaped like a sample
     initial: Any
-    stages: list[_Stage]
+    stages: list[Stage]
     values: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     rows_as: ClassVar[str] = "lanes"
 
@@ -59,15 +63,19 @@ class _Several(Kernel):
         for stage in self.stages:
             count, *_, size = stage.neighbour.shape
 
-            def update(i: Array, bounds: Array, s: _Stage = stage, first: int = first) -> Array:
+            def update(i: Array, bounds: Array, s: Stage = stage, first: int = first) -> Array:
                 block = jax.tree.map(lambda x: rows(x, i), s)
                 at = first + i * block.neighbour.shape[-1]
-                new = self._new(self._sums(bounds, block), self._scores(block.own, at, keys))
+                new = self.updated(bounds, block, self._scores(block.own, at, keys))
                 return lax.dynamic_update_slice_in_dim(bounds, settle(new), at, 0)
 
             bounds = control.fori_loop(np.int32(0), np.int32(count), update, bounds)
             first += count * size
         return bounds
+
+    def updated(self, bounds: Array, block: Stage, scores: list[Array]) -> Array:
+        """The new cells of one block, given the noisy score of each value."""
+        return self._new(self._sums(bounds, block), scores)
 
     def finish(self, bounds: Array, keys: Array) -> Array:
         number = self._number(jnp.moveaxis(rows(bounds, self.place), -1, 0))
@@ -89,7 +97,7 @@ class _Several(Kernel):
         gaps = [_gap_after(c, points) for c in range(count)]
         return settle([per_lane(x) - jnp.log(gap) for x, gap in zip(own, gaps, strict=True)])
 
-    def _sums(self, bounds: Array, block: _Stage) -> list[Array]:
+    def _sums(self, bounds: Array, block: Stage) -> list[Array]:
         def add(sums: list[Array], tables: tuple[Array, Array]) -> tuple[list[Array], None]:
             for neighbour, weight in zip(*tables, strict=True):
                 pulls = self._pulls(rows(bounds, neighbour), per_lane(weight))
@@ -212,25 +220,35 @@ class Ranges(_Several):
 
 
 def sets(terms: Terms) -> Sets:
+    return Sets(*fields_of_sets(terms, functools.partial(_weights, terms)))
+
+
+def fields_of_sets(terms: Terms, by_entry: ByEntry) -> tuple[Any, ...]:
     dtype = np.min_scalar_type(2 ** len(terms.values) - 1)
     single = (1 << np.arange(len(terms.values))).astype(dtype)
-    return Sets(*_tables(terms, single.sum(dtype=dtype), single))
+    return _fields(terms, single.sum(dtype=dtype), single, by_entry)
 
 
 def ranges(terms: Terms) -> Ranges:
     single = np.arange(len(terms.values), dtype=np.uint8) * np.uint8(0x11)
-    return Ranges(*_tables(terms, single[-1] & ~_NIBBLE, single))
+    unknown = single[-1] & ~_NIBBLE
+    return Ranges(*_fields(terms, unknown, single, functools.partial(_weights, terms)))
 
 
-def _tables(terms: Terms, unknown: Any, single: np.ndarray) -> tuple[Any, ...]:
+def _weights(terms: Terms, free: weighted.Free) -> Numbers:
+    weights = namespace(terms.weights).broadcast_to(terms.weights, len(terms.graph.edges))
+    return weights[free.edges][free.around.edge].astype(np.float32)
+
+
+def _fields(terms: Terms, unknown: Any, single: np.ndarray, by_entry: ByEntry) -> tuple[Any, ...]:
     held, own = terms.fixed(), terms.own_given_clamps()
     free, xp = weighted.free_part(terms.graph, (~np.isnan(held)).tobytes()), namespace(own)
     own = (own - own.max(1, keepdims=True))[free.vertices].astype(np.float32)
-    weights = namespace(terms.weights).broadcast_to(terms.weights, len(terms.graph.edges))
-    weights = weighted.padded(weights[free.edges][free.around.edge]).astype(np.float32)
+    given = by_entry(free)
+    weights = weighted.padded(given).astype(given.dtype)
     cell, count, blocks = weighted.in_sweep_order(free)
     stages = [
-        _Stage(x.neighbour, weights[x.entry], xp.swapaxes(own[x.vertices], 1, 2)) for x in blocks
+        Stage(x.neighbour, weights[x.entry], xp.swapaxes(own[x.vertices], 1, 2)) for x in blocks
     ]
     place = (count + np.searchsorted(terms.values, np.nan_to_num(held))).astype(np.int32)
     place[free.vertices] = cell

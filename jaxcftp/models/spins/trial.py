@@ -8,11 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from jaxcftp.graphs.colouring import colouring
+from jaxcftp.graphs.graph import edges_among
 from jaxcftp.models.spins.terms import Terms
 
 SITES = 4096  # in all the runs together, if the model is smaller than that
 _MOST_RUNS = 16
 MOST_MET = 0.75  # the share of runs whose copies must have met
+_PROGRESS, _STALLED_SWEEPS = 0.9, 256  # a gap must shrink to this share within so many sweeps
 _LEAST_SWEEPS, _QUICK_SWEEPS, _QUICK_UPDATES = 32, 500, 2**25
 
 
@@ -65,6 +67,30 @@ def gaps_of_ranges(terms: Terms) -> Iterator[np.ndarray]:
     return (np.sum(x[..., 0] < x[..., 1], 0) for x in _sweeps(terms, terms.values[[0, -1]], update))
 
 
+def gaps_of_tables(terms: Terms) -> Iterator[np.ndarray]:
+    """The same as `gaps_of_sets`, for any tables. These bounds are looser than the kernel's."""
+    is_free, rng = np.isnan(terms.fixed()), np.random.default_rng(0)
+    own, (edges, ends) = terms.own_given_clamps()[is_free], edges_among(terms.graph, is_free)
+    tables = np.asarray(terms.edge_tables(edges))
+    tables = np.concatenate([tables, tables.swapaxes(1, 2)])
+    tables = (tables - tables.max(1, keepdims=True))[:, None]  # [entries, 1, own value, other's]
+    near, far = np.concatenate([ends, ends[:, ::-1]]).T
+    colours = colouring(len(own), ends) if len(own) else np.zeros(0, int)
+    runs = int(np.clip(SITES // max(tables.size // own.shape[1], 1), 1, _MOST_RUNS))
+    may = np.ones((len(own), runs, own.shape[1]), bool)
+    while True:
+        least = np.asarray(own[:, None] + rng.gumbel(size=may.shape))
+        most = least.copy()
+        for colour in np.unique(colours):
+            seen = colours[near] == colour
+            possible = may[far[seen], :, None]
+            np.add.at(least, near[seen], np.where(possible, tables[seen], np.inf).min(-1))
+            np.add.at(most, near[seen], np.where(possible, tables[seen], -np.inf).max(-1))
+            members = colours == colour
+            may[members] = most[members] >= least[members].max(-1, keepdims=True)
+        yield np.sum(may.sum(-1) > 1, 0)
+
+
 def _sweeps(terms: Terms, start: np.ndarray, update: Callable[..., Any]) -> Iterator[np.ndarray]:
     """Of the free vertices' bounds, [vertices, runs, ...], under Gumbel noise."""
     free, graph, rng = np.isnan(terms.fixed()), terms.graph, np.random.default_rng(0)
@@ -88,7 +114,17 @@ def _times(matrix: Any, state: np.ndarray) -> np.ndarray:
 
 
 def meet_within(trial: Iterator[np.ndarray], sweeps: float) -> bool:
-    return any(np.mean(apart == 0) >= MOST_MET for apart in itertools.islice(trial, int(sweeps)))
+    """Whether most runs coalesce within so many sweeps. A trial that has stalled ends early."""
+    least_gap, lately = np.inf, 0
+    for apart in itertools.islice(trial, int(sweeps)):
+        if np.mean(apart == 0) >= MOST_MET:
+            return True
+        lately += 1
+        if apart.mean() < _PROGRESS * least_gap:
+            least_gap, lately = apart.mean(), 0
+        if lately > _STALLED_SWEEPS and not (apart == 0).any():
+            return False
+    return False
 
 
 def affordable(edges: int) -> int:

@@ -1,4 +1,4 @@
-"""Whether a model's weights are its graph's own, which decides what a new graph does to them.
+"""Spin models with edge weights, and what a new graph does to those weights.
 
 `replace(model, graph=other)` must take the other graph's weights if the user gave none. Most
 facts about the original arguments are lost in `jit`, but this case is so common that the fact is
@@ -7,16 +7,22 @@ kept in the pytree's structure.
 
 import dataclasses
 import enum
+from collections.abc import Collection
 
 import numpy as np
 
-from jaxcftp.core.fields import derived, with_derived_fields
+from jaxcftp.core.fields import Converted, derived, with_derived_fields
 from jaxcftp.core.model import Fields, Model
 from jaxcftp.core.originals import is_unchanged
 from jaxcftp.core.pytree import NUMBERS, is_traced
+from jaxcftp.core.rows import Stacked
+from jaxcftp.core.types import Numbers, NumbersLike
+from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common.on_graph import lost_argument
-from jaxcftp.models.common.parameters import edge_weights
+from jaxcftp.models.common.parameters import collapsed, edge_weights
+from jaxcftp.models.spins.model import SpinModel
+from jaxcftp.models.spins.terms import Terms
 
 
 class Source(enum.Enum):
@@ -46,15 +52,42 @@ class WeightsNote:
 
 
 @with_derived_fields
-class NotesWeights(Model):
+class _NotesWeights(Model):
     weights_note: WeightsNote | None = derived()
+
+
+class WeightedSpins(SpinModel, _NotesWeights):
+    """A spin model with a `field`, and with `weights` that are by default its graph's."""
+
+    weights: Converted[NumbersLike | None, Numbers]
 
     def when_flattened(self) -> Fields:
         return {"weights_note": WeightsNote(source_of_weights(self))}
 
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        found = super().carried_over([name for name in lost if name != "weights"], arguments)
+        if "weights" in lost:
+            found |= weights_carried(self, as_graph(arguments["graph"]))
+        return found
 
-def source_of_weights(model: NotesWeights) -> Source:
-    graph, weights = vars(model)["graph"], vars(model)["weights"]
+    def saved_fields(self) -> Fields:
+        fields = super().saved_fields()
+        # Equal entries count as one number.
+        return fields | {name: collapsed(fields[name]) for name in ("field", "weights")}
+
+    def strongest_couplings(self, rows: Stacked) -> np.ndarray:
+        def largest(leaf: Numbers) -> np.ndarray:
+            by_row = np.abs(leaf).reshape(rows.count if rows.varies(leaf) else 1, -1)
+            return by_row.max(1, initial=0)
+
+        return np.broadcast_to(largest(self.beta) * largest(self.weights), rows.count)
+
+    def terms_for_rows(self) -> Terms:
+        return dataclasses.replace(self.terms(), weights=self.weights)  # Even if all are equal.
+
+
+def source_of_weights(model: WeightedSpins) -> Source:
+    graph, weights = model.graph, model.weights
     original = (model.originals or {}).get("weights")
     noted = Source.UNKNOWN if model.weights_note is None else model.weights_note.source
     if original is not None and original.still_describes(weights):
@@ -70,9 +103,9 @@ def source_of_weights(model: NotesWeights) -> Source:
     return Source.OTHER
 
 
-def weights_carried(model: NotesWeights, new: Graph) -> Fields:
+def weights_carried(model: WeightedSpins, new: Graph) -> Fields:
     """The argument that stands for a model's lost `weights` on a graph that may be new."""
-    old, weights = vars(model)["graph"], vars(model)["weights"]
+    old, weights = model.graph, model.weights
     source = source_of_weights(model)
     if new == old or is_unchanged(edge_weights(None, new), edge_weights(None, old)):
         if new == old or _loops(old) == _loops(new) or source is Source.GRAPH:

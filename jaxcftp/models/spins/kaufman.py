@@ -1,0 +1,56 @@
+"""The partition function of the two-dimensional Ising model on a torus, with no field.
+
+Kaufman (1949), Physical Review 76, 1232–1243.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from jaxcftp.models.spins.terms import FORBIDDEN, Terms
+
+# Beyond these couplings, only the limit's own term is left in a float64.
+_FREE, _FROZEN = 1e-9, 20.0
+_ROUNDING = 1e-14  # A field that is this small beside the terms that it came from is 0.
+
+
+def log_partition(terms: Terms) -> float | None:
+    """log Z, if these terms are such a model in any coding of its two values; otherwise None."""
+    graph = terms.graph
+    sides = [side for side in graph.shape if side > 1]
+    is_torus = graph.periodic is not None and len(sides) == sum(graph.periodic) == 2
+    if not is_torus or len(terms.values) != 2 or terms.clamp is not None:
+        return None
+    if terms.pair is None or terms.weights.ndim or len(terms.own) > 1:
+        return None
+    table, own = np.asarray(terms.edge_tables(np.zeros(1, int))[0]), np.asarray(terms.own[0])
+    # Each vertex is the first end of two edges, and the second end of two.
+    field = (own[1] - own[0]) / 2 + (table[1, 1] - table[0, 0])
+    if abs(field) > _ROUNDING * abs(table).max() or table.min() < FORBIDDEN / 2:
+        return None
+    coupling = (np.trace(table) - table[0, 1] - table[1, 0]) / 4
+    if coupling < 0 and any(side % 2 for side in sides):  # Such an antiferromagnet is frustrated.
+        return None
+    constant = graph.num_vertices * (own.mean() + 2 * table.mean())
+    return float(constant + _of_unit_spins(sides[0], sides[1], abs(coupling)))
+
+
+def _of_unit_spins(rows: int, columns: int, coupling: float) -> float:
+    sites = rows * columns
+    if coupling < _FREE:
+        return sites * math.log(2)
+    if coupling > _FROZEN:
+        return 2 * sites * coupling + math.log(2)
+    sinh = math.sinh(2 * coupling)
+    # cosh γ - 1, in a form that loses nothing at the critical point, where sinh is 1.
+    excess = (sinh - 1) ** 2 / sinh + 2 * np.sin(
+        np.pi * np.arange(2 * columns) / (2 * columns)
+    ) ** 2
+    half = rows * np.arcsinh(np.sqrt(excess / 2))
+    with np.errstate(divide="ignore"):  # One sinh is 0 at the critical point.
+        log_cosh, log_sinh = half + np.log1p(np.exp(-2 * half)), half + np.log(-np.expm1(-2 * half))
+    products = [logs[parity::2].sum() for parity in (1, 0) for logs in (log_cosh, log_sinh)]
+    # The first γ is negative above the critical temperature, and so is the last product.
+    total = special.logsumexp(products, b=[1, 1, 1, math.copysign(1, sinh - 1)])
+    return sites / 2 * math.log(2 * sinh) + total - math.log(2)
