@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Imported on first use, so that `jaxcftp --help` does not wait for JAX.
 _HOMES = {
@@ -22,6 +22,7 @@ _HOMES = {
     "RandomCluster": "models.clusters.random_cluster",
     "Potts": "models.spins.potts",
     "BlumeCapel": "models.spins.blume_capel",
+    "MarkovField": "models.spins.markov_field",
     "HardCore": "models.spins.hard_core",
     "PlanePartitions": "models.tilings.plane_partitions",
     "AlternatingSignMatrices": "models.tilings.alternating_signs",
@@ -30,6 +31,7 @@ _HOMES = {
     "aztec_diamond": "models.tilings.dominoes",
     "PointProcess": "models.points.model",
     "Strauss": "models.points.model",
+    "Polygon": "models.points.polygons",
     "FiniteChain": "models.chains.model",
     "IndependenceSampler": "custom.independence",
 }
@@ -53,9 +55,11 @@ if TYPE_CHECKING:
     from jaxcftp.models.clusters.random_cluster import RandomCluster as RandomCluster
     from jaxcftp.models.points.model import PointProcess as PointProcess
     from jaxcftp.models.points.model import Strauss as Strauss
+    from jaxcftp.models.points.polygons import Polygon as Polygon
     from jaxcftp.models.spins.blume_capel import BlumeCapel as BlumeCapel
     from jaxcftp.models.spins.hard_core import HardCore as HardCore
     from jaxcftp.models.spins.ising import Ising as Ising
+    from jaxcftp.models.spins.markov_field import MarkovField as MarkovField
     from jaxcftp.models.spins.potts import Potts as Potts
     from jaxcftp.models.tilings.alternating_signs import (
         AlternatingSignMatrices as AlternatingSignMatrices,

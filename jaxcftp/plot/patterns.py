@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import EllipseCollection, LineCollection
 from numpy.typing import ArrayLike
 
+from jaxcftp.models.points import windows
 from jaxcftp.plot.canvas import COLOURS, axes
 
 
@@ -23,11 +24,14 @@ def points(sample: ArrayLike, model: Any = None, *, ax: Axes | None = None) -> A
     size = float(np.clip(1500 / max(len(x), 1), 0.5, 12))
     ax.scatter(x[:, 0], x[:, 1], s=size, c="black", linewidths=0)
     if model is not None:
-        reach, (width, *others) = float(model.reach), model.window
+        reach, box = float(model.reach), windows.box_of(model.window)
         if dims <= 2:
             style: Any = {"offset_transform": ax.transData, "color": COLOURS[0], "alpha": 0.3}
             ax.add_collection(EllipseCollection(reach, reach, 0, units="xy", offsets=x, **style))
-        half = max(reach, width / 20)
-        ax.set(xlim=(0, width), ylim=(0, others[0]) if others else (-half, half))
+        if (boundary := windows.boundary_of(model.window)) is not None:
+            sides = list(boundary.T.reshape(-1, 2, 2))
+            ax.add_collection(LineCollection(sides, colors="black", linewidths=1, clip_on=False))
+        limits, half = list(zip(*box, strict=True)), max(reach, box.sides[0] / 20)
+        ax.set(xlim=limits[0], ylim=limits[1] if dims > 1 else (-half, half))
     ax.set(aspect="equal", **({"yticks": []} if dims == 1 else {}))
     return ax

@@ -41,19 +41,30 @@ SPINS = {
 }
 PER_VERTEX = [0.25, {"a": 2.0}, np.array([2.0, 0, 0]), pd.Series({"c": 1.0, "a": 0.5, "b": 2.0})]
 POINTS = {"intensity": [5.0, 200.0], "reach": [0.125, 0.25], "capacity": [None, 64, 512]}
+TILINGS = ["auto", "flips", "shuffling"]
 # For each model, some values of each argument. All are exact in float32.
 ARGUMENTS = {
     "Ising": SPINS | {"field": [*PER_VERTEX, [np.inf, 0, 0], {"c": -np.inf}]},
     "BlumeCapel": SPINS | {"field": PER_VERTEX, "delta": PER_VERTEX},
     "Potts": SPINS | {"q": [2, 3], "field": [0.0, [0, 1], {"a": [1, 0]}, np.eye(3)]},
+    "MarkovField": {name: SPINS[name] for name in ("graph", "beta", "clamp", "method")}
+    | {
+        "unary": [[0, 1], {"a": [-np.inf, 0]}, np.eye(3), np.eye(3, 2)],
+        "pairwise": [np.eye(2), [[0, 1], [0, -np.inf]], np.ones((2, 3, 3))],
+    },
     "HardCore": {"graph": GRAPHS, "fugacity": PER_VERTEX},
     "RandomCluster": {"graph": GRAPHS, "p": [0.5, [0.25, 0.75]], "q": [1, 2.5]},
     "Dominoes": {
         "region": [FULL, FULL & (np.arange(4) < 2), np.ones((2, 3), bool)],
-        "weights": [None, (3.0, 1.0), (np.arange(1, 7).reshape(2, 3), 2.0)],
+        "weights": [None, (3.0, 1.0), (np.arange(1, 7).reshape(2, 3), 2.0), (1.0, 0.0)],
+        "method": TILINGS,
     },
-    "PlanePartitions": {"a": [1, 2], "b": [2], "c": [1, 3], "q": [1, 0.5]},
-    "Lozenges": {"boundary": [[(k, s) for k in range(6)] for s in (1, 2)], "q": [1, 0.5]},
+    "PlanePartitions": {"a": [1, 2], "b": [2], "c": [1, 3], "q": [1, 0.5], "method": TILINGS},
+    "Lozenges": {
+        "boundary": [[(k, s) for k in range(6)] for s in (1, 2)],
+        "q": [1, 0.5],
+        "method": TILINGS,
+    },
     "AlternatingSignMatrices": {"n": [2, 3]},
     "FiniteChain": {
         "matrix": [
@@ -64,7 +75,7 @@ ARGUMENTS = {
         "labels": [None, "pq", range(2)],
         "update": ["auto", "lazy", "inverse_cdf"],
     },
-    "Strauss": POINTS | {"gamma": [0, 0.5], "window": [(1, 1), (2, 1)]},
+    "Strauss": POINTS | {"gamma": [0, 0.5], "window": [(1, 1), (2, 1), ((1, 2), (0, 1))]},
     "PointProcess": POINTS | {"interaction": [abs]},
     "Monotone": {
         "step": [Partial(biased, 0.25), Partial(biased, 0.5)],

@@ -185,7 +185,8 @@ def test_close_pairs_at_any_distance():
 
 
 def test_too_dense_a_packing_says_so():
-    with pytest.raises(jaxcftp.CoalescenceError, match="too dense"):
+    warns = pytest.warns(RuntimeWarning, match="far too dense")
+    with warns, pytest.raises(jaxcftp.CoalescenceError, match="too dense"):
         draw(jaxcftp.Strauss(100, 0, 0.3), max_steps=64)
 
 

@@ -45,8 +45,19 @@ ZOO = {
     "box sweep": lambda: SweptInBoxes(jaxcftp.grid((32, 32)), 0.3, 2),
     "elimination": lambda: jaxcftp.Potts(jaxcftp.grid((3, 3)), 3, -1, method="elimination"),
     "points": lambda: jaxcftp.Strauss(10, 0.5, 0.15),
-    "heights": lambda: jaxcftp.PlanePartitions(3, 4, 3, q=0.8),
-    "dominoes": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(3)),
+    "heights": lambda: jaxcftp.PlanePartitions(3, 4, 3, q=0.8, method="flips"),
+    "dominoes": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(3), method="flips"),
+    "shuffling": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(3)),
+    "weighted shuffling": lambda: jaxcftp.PlanePartitions(2, 3, 2, q=0.8, method="shuffling"),
+    "conditioning": lambda: jaxcftp.Ising(
+        np.triu(np.random.default_rng(0).normal(size=(25, 25)), 1), 0.3, method="elimination"
+    ),
+    "tables": lambda: jaxcftp.MarkovField(
+        jaxcftp.grid((2, 3)),
+        [0, 0.5, 1],
+        [[0.2, 0, -np.inf], [0, 0, 0], [0, 0.1, 0]],
+        method="heat_bath",
+    ),
     "sets": lambda: jaxcftp.Potts(jaxcftp.grid((3, 3)), 3, -0.3, [0, 1, 2], method="heat_bath"),
     "ranges": lambda: jaxcftp.BlumeCapel(jaxcftp.grid((3, 3)), 0.4, 0.1, 1, method="heat_bath"),
     "monotone chain": lambda: jaxcftp.FiniteChain([[0.6, 0.4, 0], [0.3, 0.3, 0.4], [0, 0.5, 0.5]]),

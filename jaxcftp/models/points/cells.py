@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.xla import rows, settle, settle_words
+from jaxcftp.models.points.windows import Box
 
 CELLS_FOR_A_POINT = 4  # at most
 _RADIX = 8  # rows that `running_sums` adds in one loop
@@ -73,10 +74,10 @@ def running_sums(x: Array) -> Array:
 
 
 def scatter(
-    keys: Array, places: int, mean: Array, counts: Array, window: tuple[float, ...]
+    keys: Array, places: int, mean: Array, counts: Array, box: Box
 ) -> tuple[Pattern, Array, Array]:
     """A pattern, and two more random words for each point. `counts` is [divided axes, lanes]."""
-    place = lax.iota(np.uint32, places)
+    place, window = lax.iota(np.uint32, places), box.sides
     words: list[Array] = []
     for stream in range((len(window) + 4) // 2):
         words += settle_words(*random_words(keys, place, lanes_last=True, stream=stream))
@@ -98,12 +99,23 @@ def scatter(
     for axis, (side, word) in enumerate(zip(window, words[3:], strict=False)):
         digit, among = index.get(axis, (0, jnp.ones_like(count)))
         x = (digit + share_of(word)) * (np.float32(side) / among[None].astype(np.float32))
-        points.append(jnp.minimum(x, np.nextafter(np.float32(side), np.float32(0))))
+        points.append(_placed(x, box.lows[axis], box.highs[axis]))
     lane = lax.broadcasted_iota(np.int32, cell.shape, 1)
     sizes = jnp.zeros(CELLS_FOR_A_POINT * places * len(keys), np.int32)
     sizes = sizes.at[((cell + 1) * len(keys) + lane).ravel()].add(real.ravel(), mode="drop")
     first = running_sums(sizes.reshape(-1, len(keys)))
     return settle(Pattern(points, cell, first, count)), words[1], words[2]
+
+
+def _placed(x: Array, low: float, high: float) -> Array:
+    """From the box's corner to the user's coordinates, which rounding must not take outside it."""
+    last = np.nextafter(np.float32(high), np.float32(-np.inf))
+    if not low:
+        return jnp.minimum(x, last)
+    first = np.float32(low)
+    if float(first) < low:
+        first = np.nextafter(first, np.float32(np.inf))
+    return jnp.clip(settle(x) + np.float32(low), first, last)
 
 
 def _digits(cell: Array, counts: Array) -> list[Array]:

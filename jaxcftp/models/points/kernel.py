@@ -25,6 +25,7 @@ from jaxcftp.core.xla import settle
 from jaxcftp.models.points import births, cells
 from jaxcftp.models.points.births import MAYBE, STATUS, SURELY, Births, Bounds, Rules
 from jaxcftp.models.points.cells import Pattern
+from jaxcftp.models.points.windows import Box
 from jaxcftp.tracing.fresh import Traced
 
 MOST_PLACES = 2**24
@@ -52,7 +53,7 @@ class Points(Kernel):
     counts: Any  # of cells, along each divided axis
     interaction: Traced
     thinning: Traced | None  # a point's intensity, as a share of the proposals'
-    window: tuple[float, ...] = dataclasses.field(metadata=STATIC)
+    box: Box = dataclasses.field(metadata=STATIC)
     periodic: bool = dataclasses.field(metadata=STATIC)
     places: int | None = dataclasses.field(metadata=STATIC)  # None until some mean is known
     capacity: int | None = dataclasses.field(metadata=STATIC)
@@ -72,7 +73,7 @@ class Points(Kernel):
             )
         shape, none = (self.places, lanes), jnp.zeros(lanes, np.int32)
         first = jnp.zeros((cells.CELLS_FOR_A_POINT * self.places, lanes), np.int32)
-        points = [jnp.zeros(shape, np.float32)] * len(self.window)
+        points = [jnp.zeros(shape, np.float32)] * len(self.box.sides)
         pattern = Pattern(points, jnp.zeros(shape, np.int32), first, none)
         return Bounds(pattern, jnp.zeros(shape, np.uint32), none == 0, none.astype(np.uint8))
 
@@ -82,8 +83,8 @@ class Points(Kernel):
             self.counts.reshape(len(self.counts), -1), (len(self.counts), lanes)
         )
         mean = jnp.broadcast_to(self.mean, lanes).astype(np.float32)
-        new, born, mark = cells.scatter(keys, places, mean, counts, self.window)
-        rules = Rules(self.reach, self.interaction, self.thinning, self.window, self.periodic)
+        new, born, mark = cells.scatter(keys, places, mean, counts, self.box)
+        rules = Rules(self.reach, self.interaction, self.thinning, self.box.sides, self.periodic)
         step = Births(rules, bounds, new, born & ~STATUS, settle(share_of(mark)), counts)
         words, fault = step.decide()
         full = (new.size == places) | (mean >= places)  # its cells would not fit
@@ -103,7 +104,7 @@ class Points(Kernel):
         assert self.capacity is not None
         born, lanes = (bounds.words & SURELY).astype(np.int32), len(keys)
         row = jnp.where(born > 0, cells.running_sums(born) - 1, self.capacity)
-        sample = jnp.full((lanes, self.capacity, len(self.window)), np.nan, np.float32)
+        sample = jnp.full((lanes, self.capacity, len(self.box.sides)), np.nan, np.float32)
         lane = lax.broadcasted_iota(np.int32, row.shape, 1)
         return sample.at[lane, row].set(jnp.stack(bounds.pattern.points, -1), mode="drop")
 

@@ -1,0 +1,290 @@
+"""What `PointProcess` and `Strauss` share: their checks, their observables and their kernel."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
+
+from jaxcftp.core.arguments import as_function, log_value, whole
+from jaxcftp.core.fields import (
+    Converted,
+    OptionalParameter,
+    Parameter,
+    derived,
+    with_derived_fields,
+)
+from jaxcftp.core.kernel import Kernel
+from jaxcftp.core.model import Built, Fields
+from jaxcftp.core.numbers import namespace, scalar
+from jaxcftp.core.pytree import bounded_jit, is_traced
+from jaxcftp.core.result import samples_of
+from jaxcftp.core.types import Numbers
+from jaxcftp.custom.model import UserCode
+from jaxcftp.models.common.observables import log_powers
+from jaxcftp.models.points import cells, limits, pairs, windows
+from jaxcftp.models.points.kernel import MOST_PLACES, Points, places_for
+from jaxcftp.models.points.polygons import is_inside
+from jaxcftp.models.points.windows import Box, Window
+from jaxcftp.tracing.fresh import Traced, Tracing
+from jaxcftp.tracing.kernels import BuiltIn
+
+WindowField: TypeAlias = Converted[object, Window]
+_ADVICE = (
+    "The packing is too dense to coalesce: each point whose fate is unknown leaves too many "
+    "others unknown. Lower the intensity or the reach, or weaken the repulsion."
+)
+_PROBES = 4096  # distances or points at which a function is tried before any sampling
+_LEAST_PLACES = 64
+_ROUNDING = 1 + 1e-6  # by which a bound that is attained may seem to be passed
+
+
+@with_derived_fields
+class _Sized(UserCode):
+    # The room for a step's proposals. It is None until some intensity is known.
+    places: int | None = derived()
+
+
+def capacity_of(process: _Sized) -> int | None:
+    given = process.requested("capacity")
+    return process.places if given is None else given
+
+
+class Process(_Sized, BuiltIn):
+    intensity: Any  # A number, or a function of a point.
+    reach: Parameter
+    window: WindowField
+    periodic: bool
+    most_intensity: OptionalParameter
+    capacity: int | None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if mistake := windows.mistaken_limits(self.window):
+            warnings.warn(mistake, stacklevel=3)
+
+    @property
+    def _box(self) -> Box:
+        return windows.box_of(self.window)
+
+    def count(self, x: ArrayLike) -> Array:
+        """The number of points, in one pattern or in each of a batch."""
+        return (~jnp.isnan(self._patterns(x)[..., 0])).sum(-1, dtype=np.int32)
+
+    def close_pairs(self, x: ArrayLike, reach: Any = None) -> Array:
+        """How many pairs are nearer than `reach`, by default the model's. Takes batches."""
+        reach = jnp.asarray(self.reach if reach is None else reach, np.float32)
+        return _close_pairs(self._patterns(x), reach, self._box.sides, self.periodic)
+
+    def log_weight(self, x: ArrayLike) -> Array:
+        """The unnormalised log density, of one pattern or of each of a batch."""
+        x = self._patterns(x)
+        if callable(self.intensity):
+            there = ~jnp.isnan(x[..., 0])
+            middle = jnp.broadcast_to(np.mean(self._box, axis=0).astype(np.float32), x.shape)
+            inside = jnp.where(there[..., None], x, middle).reshape(-1, len(self._box.sides))
+            each = jax.vmap(lambda point: self.intensity(point))(inside)
+            own = log_powers(jnp, there, jnp.where(there, each.reshape(there.shape), 1))
+        else:
+            own = log_powers(jnp, self.count(x)[..., None], self.intensity)
+        return own + self._log_interactions(x)
+
+    def fugacities(self) -> list[Numbers]:
+        return [] if callable(self.intensity) else [self.intensity]
+
+    def _interaction(self) -> Callable[[Array], Any]:
+        raise NotImplementedError
+
+    def _log_interactions(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _patterns(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(samples_of(x), np.float32)
+        if x.ndim < 2 or x.shape[-1] != len(self._box.sides):
+            raise ValueError(f"a pattern has shape (points, {len(self._box.sides)}), not {x.shape}")
+        return x
+
+    def usual_forms(self) -> Fields:
+        window, reach = windows.usual_window(self.window), not_negative("reach", self.reach)
+        box = windows.box_of(window)
+        if not isinstance(self.periodic, bool | np.bool_):
+            raise TypeError(f"periodic must be True or False, not {self.periodic!r}")
+        if self.periodic and windows.polygons_of(window):
+            raise ValueError("a polygon cannot wrap round; use periodic=False, or a box")
+        if self.periodic and not is_traced(reach) and 2 * reach > min(box.sides):
+            raise ValueError(
+                f"reach is {reach:g}, more than half the periodic box's side of "
+                f"{min(box.sides):g}, so a pair could interact both ways round; use a larger "
+                "window, or an open one"
+            )
+        most = self.most_intensity
+        if most is not None:
+            most = not_negative("most_intensity", most)
+        if callable(self.intensity):
+            intensity = as_function("intensity", self.intensity)
+            if most is None:
+                raise ValueError(
+                    "an intensity that is a function needs a bound; give most_intensity"
+                )
+        else:
+            intensity = not_negative("intensity", self.intensity)
+            if most is not None and not is_traced(intensity, most) and intensity > most:
+                raise ValueError(f"intensity is {intensity:g}, above most_intensity, {most:g}")
+        fields: Fields = {"window": window, "reach": reach, "periodic": bool(self.periodic)}
+        fields |= {"intensity": intensity, "most_intensity": most}
+        known = [x for x in (most, intensity) if isinstance(x, np.ndarray)]
+        return fields | self._room(float(known[0]) * box.volume if known else None)
+
+    def _room(self, mean: float | None) -> Fields:
+        """Room for a sample, and for this mean number of proposals. An edit of leaves only adds."""
+        needed = max(0 if mean is None else places_for(mean), self.places or 0)
+        if self.requested("capacity") is None:
+            return {"places": needed or None}
+        capacity = whole("capacity", self.requested("capacity"), 1, MOST_PLACES)
+        places = max(needed, _LEAST_PLACES, 1 << (capacity - 1).bit_length())
+        return {"capacity": capacity, "places": places}
+
+    def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """A traced intensity cannot size the arrays, so they keep the size that they had."""
+        most = arguments["most_intensity"]
+        if is_traced(most) or (most is None and is_traced(arguments["intensity"])):
+            return {"places": self.places}
+        return {}
+
+    def build(self) -> Built:
+        return Built(self._kernel, advice=_ADVICE)
+
+    def saved_fields(self) -> Fields:
+        fields = super().saved_fields()
+        boundary = windows.boundary_of(fields["window"])
+        return fields if boundary is None else fields | {"window": boundary}
+
+    def traced_functions(self, trace: Tracing) -> list[Traced]:
+        """The interaction, and any function that thins the proposals."""
+        number = jax.ShapeDtypeStruct((), np.float32)
+        interaction = Partial(functools.partial(_value, "interaction"), self._interaction(), 1.0)
+        share = None
+        if callable(self.intensity):
+            of_most = functools.partial(_value, "intensity")
+            share = Partial(of_most, self.intensity, self.most_intensity)
+        if (boundary := windows.boundary_of(self.window)) is not None:
+            share = Partial(_if_inside, boundary.astype(np.float32), share)
+        if share is None:
+            return [trace(interaction, number)]
+        point = jax.ShapeDtypeStruct((len(self._box.sides),), np.float32)
+        return [trace(interaction, number), trace(share, point)]
+
+    def _kernel(self, trace: Tracing) -> Kernel:
+        interaction, *others = self.traced_functions(trace)
+        thinning = others[0] if others else None
+        reach, box = self.reach, self._box
+        rate: Any = self.most_intensity if callable(self.intensity) else self.intensity
+        repulsion, kept = self._repulsion(interaction), self._share_kept(thinning)
+        is_fine = limits.resolves_the_reach(box, rate, reach, 1 if repulsion is None else repulsion)
+        if repulsion is not None and kept is not None and not is_traced(rate):
+            limits.warn_if_too_dense(box, float(rate) * kept, float(reach), repulsion)
+
+        mean = rate * box.volume
+        xp = namespace(rate, reach, self.most_intensity)
+        # Moving the points away from 0 rounds them again, which may bring two a little nearer.
+        slack = 2 * float(box.spacings.max()) if any(box.lows) else 0
+        counts = cells.divisions(box.sides, reach + slack, mean)
+        sizes = box, self.periodic, self.places, self.capacity
+        kernel = Points(xp.asarray(mean), reach, counts, interaction, thinning, *sizes)
+        valid = xp.isfinite(mean) & (mean >= 0) & (reach >= 0) & is_fine
+        if self.periodic:
+            valid &= 2 * reach <= min(box.sides)
+        if self.most_intensity is not None:
+            valid &= rate <= self.most_intensity
+        return kernel.requiring(valid)
+
+    # Every value that a run meets is checked too, but a run may meet few. So these two try many.
+
+    def _repulsion(self, interaction: Traced) -> float | None:
+        """The mean of 1 - interaction over a ball of the reach, or None if that is traced."""
+        if is_traced(self.reach):
+            return None
+        shares = np.arange(1, _PROBES) / _PROBES
+        distances = (np.asarray(self.reach) * shares).astype(np.float32)
+        values = _probed(interaction, distances)
+        if values is None or not self.reach:
+            return None if values is None else 0.0
+        if (wrong := _first_outside(values)) is not None:
+            raise ValueError(
+                f"interaction is {values[wrong]:g} at distance {distances[wrong]:g}, but it must "
+                "be from 0 to 1: only repulsion can be sampled"
+            )
+        return float(np.average(1 - values, weights=shares ** (len(self._box.sides) - 1)))
+
+    def _share_kept(self, thinning: Traced | None) -> float | None:
+        """The mean intensity in the window, as a share of its bound, or None if that is traced."""
+        if thinning is None or not callable(self.intensity):
+            return 1.0
+        box = self._box
+        uniform = np.random.default_rng(0).random((_PROBES, len(box.sides)))
+        points = (box.lows + uniform * box.sides).astype(np.float32)
+        values = _probed(thinning, points)
+        if values is not None and (wrong := _first_outside(values)) is not None:
+            assert self.most_intensity is not None
+            raise ValueError(
+                f"intensity is {values[wrong] * self.most_intensity:g} at "
+                f"{points[wrong].round(4).tolist()}, but it must be from 0 to most_intensity, "
+                f"{self.most_intensity:g}; raise it"
+            )
+        return None if values is None else float(values.mean())
+
+
+def _if_inside(boundary: Array, share: Callable[[Array], Array] | None, point: Array) -> Array:
+    return jnp.where(is_inside(boundary, point), share(point) if share else 1, np.float32(0))
+
+
+def _value(name: str, function: Any, bound: Any, x: Array) -> Array:
+    """As a share of its bound."""
+    value = log_value(name, function(x))
+    share = jnp.where(value == 0, 0, value / bound).astype(np.float32)
+    return jnp.where((share > 1) & (share < _ROUNDING), 1, share)
+
+
+def _probed(function: Traced, xs: np.ndarray) -> np.ndarray | None:
+    if is_traced(function) or is_traced(values := _at_each(function, xs)):
+        return None
+    return np.asarray(values)
+
+
+def _first_outside(shares: np.ndarray) -> int | None:
+    wrong = np.flatnonzero(~((shares >= 0) & (shares <= 1)))
+    return int(wrong[0]) if len(wrong) else None
+
+
+@bounded_jit
+def _at_each(function: Traced, xs: Array) -> Array:
+    return jax.vmap(function)(xs)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _close_pairs(x: Array, reach: Array, window: tuple[float, ...], periodic: bool) -> Array:
+    def one(x: Array) -> Array:
+        return pairs.count_close(x, reach, window, periodic)
+
+    return each_pattern(one, x)
+
+
+def each_pattern(function: Callable[[Array], Array], x: Array) -> Array:
+    if x.ndim == 2:
+        return function(x)
+    return lax.map(function, x.reshape(-1, *x.shape[-2:])).reshape(x.shape[:-2])
+
+
+def not_negative(name: str, value: object) -> Numbers:
+    number = scalar(name, value)
+    if not is_traced(number) and number < 0:
+        raise ValueError(f"{name} is {number:g}; it must not be negative")
+    return number
