@@ -27,6 +27,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args = top.parse_args(argv)
     if getattr(args, "graph", None) and args.periodic:
         top.error("--periodic goes with --grid")
+    if getattr(args, "hole", None) and not args.polygon:
+        top.error("--hole goes with --polygon")
     given = [x is not None for x in (args.coordinator, args.processes, args.process_id)]
     if any(given) and not (all(given) and 0 <= args.process_id < args.processes):
         top.error("give --coordinator, --processes N and a --process-id from 0 to N - 1 together")
@@ -93,6 +95,12 @@ def _parser() -> argparse.ArgumentParser:
         help="a spin's values (default -1,0,1)",
     )
 
+    markov = command("markov", "a Markov random field from a UAI file", "uai")
+    markov.add_argument("file", metavar="FILE", help="a UAI model with factors of 1 or 2 variables")
+    markov.set_defaults(decimal=None, encoding=None)
+    _beta(markov)
+    _spins(markov, "heat_bath")
+
     hardcore = command("hardcore", "the hard-core gas")
     _graph(hardcore)
     _per_vertex(hardcore, "--fugacity", 1.0, "a particle's weight")
@@ -128,11 +136,25 @@ def _parser() -> argparse.ArgumentParser:
     region.add_argument("--grid", type=values.sides, metavar="8x8", help="a rectangle")
     region.add_argument("--region", metavar="FILE", help="a table with 1 on the cells to cover")
 
-    add = command("strauss", "the Strauss point process").add_argument
-    add("--intensity", type=float, required=True, help="of points, before they repel")
+    for tiling in (lozenge, domino):
+        methods = "auto", "flips", "shuffling"
+        tiling.add_argument("--method", choices=methods, default="auto", help="(default auto)")
+
+    strauss = command("strauss", "the Strauss point process")
+    add = strauss.add_argument
+    add("--intensity", type=float, required=True, help="points per unit volume, before they repel")
     add("--gamma", type=float, required=True, help="a close pair's weight; 0 for hard spheres")
     add("--reach", type=float, required=True, help="the distance below which a pair is close")
-    add("--window", type=values.lengths, default=[1.0, 1.0], metavar="1x1", help="the box's sides")
+    window = strauss.add_mutually_exclusive_group()
+    window.add_argument(
+        "--window",
+        type=values.window,
+        default=[1.0, 1.0],
+        metavar="1x1",
+        help="a box's sides, or its limits, like 1:3x0:1",
+    )
+    window.add_argument("--polygon", metavar="FILE", help="GeoJSON, or a table of x and y")
+    add("--hole", action="append", metavar="FILE", help="a table of x and y, for --polygon")
     add("--periodic", action="store_true", help="wrap the box's sides")
     add("--capacity", type=values.count, help="the most points in a sample (by default, ample)")
 

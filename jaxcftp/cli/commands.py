@@ -13,13 +13,17 @@ import jaxcftp
 from jaxcftp.cli.summary import Moments
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.io.common import note
+from jaxcftp.io.reading.boundaries import read_polygons
 from jaxcftp.io.reading.chains import described_chain
 from jaxcftp.io.reading.colours import described_rows
 from jaxcftp.io.reading.detect import Options
 from jaxcftp.io.reading.fields import by_vertex, described_field, read_diagonal
 from jaxcftp.io.reading.graphs import described_graph
 from jaxcftp.io.reading.grids import read_region
+from jaxcftp.io.reading.text import naming
+from jaxcftp.io.reading.uai import uai_tables
 from jaxcftp.io.storing import results
+from jaxcftp.models.points.polygons import Polygon
 from jaxcftp.models.tilings.dominoes import two_periodic
 from jaxcftp.models.tilings.surface import MOST_SIDE
 
@@ -75,6 +79,19 @@ def blumecapel(args: Namespace) -> Task:
     return _on_graph(model, measure)
 
 
+def markov(args: Namespace) -> Task:
+    with naming(args.file):
+        graph, unary, pairwise = uai_tables(args.file)
+    options: Any = {"beta": args.beta, "clamp": _clamp(graph, args), "method": args.method}
+    model = jaxcftp.MarkovField(graph, unary, pairwise, **options)
+
+    def measure(x: np.ndarray) -> dict[str, Any]:
+        shares = {f"share of {value}": (x == value).mean(1) for value in range(model.q)}
+        return {"energy per site": np.asarray(model.energy(x), float) / x.shape[1]} | shares
+
+    return _on_graph(model, measure)
+
+
 def hardcore(args: Namespace) -> Task:
     graph = _graph(args)
     model = jaxcftp.HardCore(graph, _per_vertex(args.fugacity, graph, args))
@@ -84,19 +101,22 @@ def hardcore(args: Namespace) -> Task:
 
 def lozenge(args: Namespace) -> Task:
     if args.boundary:
-        model = jaxcftp.Lozenges(args.boundary, args.q)
+        model = jaxcftp.Lozenges(args.boundary, args.q, method=args.method)
         return Task(
             model,
             lambda x: {"cubes": model.volume(x)},
             lambda x, ax: jaxcftp.plot.lozenges(x[0], ax=ax),
+            facts={"method": model.method},
         )
     if len(args.sides) not in (1, 3):
         raise ValueError("--sides takes one number, or three like 10x20x30")
     a, b, c = (args.sides * 3)[:3]
+    box = jaxcftp.PlanePartitions(a, b, c, args.q, method=args.method)
     return Task(
-        jaxcftp.PlanePartitions(a, b, c, args.q),
+        box,
         lambda x: {"share of the box filled": x.mean((1, 2)) / c},
         lambda x, ax: jaxcftp.plot.lozenges(x[0], c, ax=ax),
+        facts={"method": box.method},
     )
 
 
@@ -120,17 +140,19 @@ def domino(args: Namespace) -> Task:
     weights: Any = args.weights and [x if isinstance(x, float) else _table(x) for x in args.weights]
     if args.two_periodic is not None:
         weights = two_periodic(region, args.two_periodic)
-    model = jaxcftp.Dominoes(region, weights)
+    model = jaxcftp.Dominoes(region, weights, method=args.method)
     return Task(
         model,
         lambda x: {"share horizontal": 2 * (x == model.RIGHT).sum((1, 2)) / region.sum()},
         lambda x, ax: jaxcftp.plot.dominoes(x[0], ax=ax),
+        facts={"method": model.method},
     )
 
 
 def strauss(args: Namespace) -> Task:
     shape: Any = {"periodic": args.periodic, "capacity": args.capacity}
-    model = jaxcftp.Strauss(args.intensity, args.gamma, args.reach, args.window, **shape)
+    window = _told(args.polygon, _described_polygons, args.hole) if args.polygon else args.window
+    model = jaxcftp.Strauss(args.intensity, args.gamma, args.reach, window, **shape)
     return Task(
         model,
         lambda x: {"points": model.count(x), "close pairs": model.close_pairs(x)},
@@ -189,6 +211,13 @@ def _described_region(path: str) -> tuple[np.ndarray, str]:
     region = read_region(path)
     sides = " x ".join(map(str, region.shape))
     return region, f"a region: {np.count_nonzero(region):,} cells of {sides}"
+
+
+def _described_polygons(path: str, holes: list[str] | None) -> tuple[list[Polygon], str]:
+    parts = read_polygons(path, holes or ())
+    vertices, area = sum(len(x.vertices) for x in parts), sum(x.area for x in parts)
+    hole_count = sum(len(x.holes) for x in parts)
+    return parts, f"a window: {vertices:,} vertices, {hole_count:,} holes, area {area:g}"
 
 
 def _graph(args: Namespace) -> Graph:
@@ -256,5 +285,5 @@ def _on_graph(model: Any, measure: Callable[[np.ndarray], dict[str, Any]]) -> Ta
 
 TASKS = {
     x.__name__: x
-    for x in (ising, potts, blumecapel, hardcore, lozenge, asm, domino, strauss, chain)
+    for x in (ising, potts, blumecapel, markov, hardcore, lozenge, asm, domino, strauss, chain)
 }

@@ -27,11 +27,16 @@ def betas(text: str) -> float | list[float]:
     )
 
 
-def lengths(text: str) -> list[float]:
+def window(text: str) -> list[float] | list[list[float]]:
+    axes = [axis.split(":") for axis in re.split("[xX×,]", text)]
     try:
-        return [float(x) for x in re.split("[xX×,]", text)]
+        if all(len(axis) == 1 for axis in axes):
+            return [float(side) for (side,) in axes]
+        return [[float(low), float(high)] for low, high in axes]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not sides, like 1x1 or 2x0.5x1") from None
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not sides, like 1x1 or 2x0.5x1, nor limits, like 1:3x0:1"
+        ) from None
 
 
 def shard(text: str) -> tuple[int, int]:

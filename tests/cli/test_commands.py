@@ -64,7 +64,7 @@ def test_nothing_is_overwritten_without_force(cli):
         ("ising --grid 4 --distributed -o run/", "--seed"),
         ("ising --grid 4 --processes 2", "together"),
         ("domino --grid 3x3", "cannot be tiled"),
-        ("domino --grid 2x2 --two-periodic 0", "positive"),
+        ("domino --grid 2x2 --two-periodic -1", "not negative"),
         ("lozenge --boundary 0:2,2:2,4:2", "cannot be tiled"),
         ("potts --grid 4 -q 3 --field 0,1", "each of the 3 colours"),
         ("potts --grid 4 -q 3 --field 1", "does nothing"),
@@ -108,7 +108,7 @@ def test_potts_and_the_method(cli):
         ("domino --grid 2x2 --weights 2 1", "share horizontal", 4 / 5),
         ("blumecapel --grid 2 --delta 1 --clamp 0=0", "share of 0", 0.5 + 0.5 / (1 + 2 / np.e)),
         ("asm --order 3", "number of -1s", 1 / 7),
-        ("domino --grid 2x3", "share horizontal", 4 / 9),
+        ("domino --grid 2x3 --method flips", "share horizontal", 4 / 9),
     ],
 )
 def test_the_other_models(cli, line, name, truth):
@@ -198,3 +198,29 @@ def test_strauss_writes_a_row_for_each_point(cli, tmp_path):
     np.testing.assert_array_equal(last, samples.samples[-1][: len(last)])
     jaxcftp.io.save("b.csv", samples, points=True)
     assert Path("a.csv").read_bytes() == Path("b.csv").read_bytes()
+
+
+def test_a_uai_file_with_evidence(cli):
+    Path("model.uai").write_text("MARKOV 2 2 2 1 2 0 1 4 1 3 2 2")
+    found = cli("markov model.uai --clamp 0=0 -n 4000 --seed 0 --plot a.png")["statistics"]
+    assert abs(found["share of 1"]["mean"] - 3 / 8) < 5 * found["share of 1"]["standard_error"]
+
+
+@pytest.mark.parametrize(
+    "window, area",
+    [
+        ("--polygon plot.csv --hole pond.txt", 7.5),
+        ("--polygon plot.json", 8),
+        ("--window -4:0x1:3", 8),
+    ],
+)
+@pytest.mark.slow_except("--polygon plot.csv --hole pond.txt-7.5")
+def test_a_window_in_the_users_coordinates(cli, window, area):
+    Path("plot.csv").write_text('"","Y","X"\n"1",1,-4\n"2",1,0\n"3",5,0\n')
+    Path("pond.txt").write_text("-2 2\n-1 2\n-1 3\n")
+    Path("plot.json").write_text('{"type": "Polygon", "coordinates": [[[-4, 1], [0, 1], [0, 5]]]}')
+    line = f"strauss --intensity 2 --gamma 1 --reach 0.1 {window} -n 4000 --seed 0"
+    found = cli(f"{line} -o a.csv --plot a.png")["statistics"]["points"]
+    assert abs(found["mean"] - 2 * area) < 5 * found["standard_error"]
+    table = pd.read_csv("a.csv")
+    assert table.x.between(-4, 0).all() and table.y.between(1, 5).all()

@@ -21,6 +21,7 @@ _LAYOUTS = "matrix", "list", "counted"  # of a table
 _SUFFIXES = {".edges": "list", ".edgelist": "list", ".coo": "list", ".rudy": "counted"}
 _WIDEST_LIST = 4  # columns, unless a header names them
 _SURELY_A_LIST = 1000  # narrow rows, which no titles around a small matrix could fill
+_UAI = r"\s*(MARKOV|BAYES)\s+\d+\s+\d"
 CHOICES = *_LAYOUTS, *FORMATS
 
 
@@ -57,6 +58,11 @@ def _from_array(data: bytes, format: str | None) -> Entries:
 
 
 def _from_text(path: PathLike, text: str, purpose: Purpose, options: Options) -> Entries:
+    if options.format is None and re.match(_UAI, text):
+        raise ValueError(
+            "this is a UAI model, which has tables as well as a graph; read it with io.read_uai, "
+            "or with the command `jaxcftp markov`"
+        )
     layout = options.format if options.format in _LAYOUTS else None
     name = options.format if options.format in FORMATS else recognise(path, text)
     if name is None or layout and name not in PRINTED:
