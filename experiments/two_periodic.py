@@ -10,7 +10,7 @@ from jaxcftp.models.tilings.dominoes import two_periodic
 WEIGHT = 0.5
 
 
-def run(report: Report, order: int = 30, n: int = 64) -> None:
+def run(report: Report, order: int = 300, n: int = 64) -> None:
     region = jaxcftp.aztec_diamond(order)
     model = jaxcftp.Dominoes(region, two_periodic(region, WEIGHT))
     samples = jaxcftp.sample(model, 0, n).samples
@@ -26,7 +26,7 @@ def run(report: Report, order: int = 30, n: int = 64) -> None:
     report.check("frozen corners", f"{corners:.2f}", "near 0", corners < 0.1)
     report.note("rough ring", f"{ring:.2f}")
     report.check("smooth centre", f"{centre:.2f}", "between", corners < centre < ring)
-    tiling, phases = report.figure("two_periodic", 2, size=(5, 4.6))
+    tiling, phases = report.figure("two_periodic", 2, size=(7, 6.4))
     plot.dominoes(samples[0], ax=tiling)
     image = phases.imshow(np.where(across + down <= 1, variance, np.nan), cmap="magma")
     phases.figure.colorbar(image, ax=phases, shrink=0.8, label="variance of the height")

@@ -4,7 +4,18 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmark import chains, clusters, heights, inference, ising, own, points, several
+from experiments.benchmark import (
+    chains,
+    clusters,
+    heights,
+    inference,
+    ising,
+    own,
+    points,
+    reach,
+    several,
+    shuffling,
+)
 from experiments.benchmark.timing import Bench
 
 GROUPS = {
@@ -15,6 +26,8 @@ GROUPS = {
     "separators": clusters.separators,
     "auto": clusters.auto,
     "heights": heights.run,
+    "shuffling": shuffling.run,
+    "reach": reach.run,
     "several": several.run,
     "inference": inference.run,
     "points": points.run,

@@ -53,7 +53,7 @@ MODELS: dict[str, Callable[[], Any]] = {
         weights=np.random.default_rng(0).normal(size=3000),
         method="heat_bath",
     ),
-    "dominoes": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(50)),
+    "dominoes": lambda: jaxcftp.Dominoes(jaxcftp.aztec_diamond(50), method="flips"),
     "chain": lambda: random_chain(10_000, 5),
     "walk": lambda: jaxcftp.Monotone(steps.walk, 0, steps.LONGEST),
 }

@@ -11,8 +11,8 @@ from jaxcftp.models.tilings.surface import SWEEPS
 def run(bench: Bench) -> None:
     models = {
         "alternating signs, order 30": jaxcftp.AlternatingSignMatrices(30),
-        "hexagon, side 40": jaxcftp.PlanePartitions(40, 40, 40),
-        "Aztec diamond, order 50": jaxcftp.Dominoes(jaxcftp.aztec_diamond(50)),
+        "hexagon, side 40": jaxcftp.PlanePartitions(40, 40, 40, method="flips"),
+        "Aztec diamond, order 50": jaxcftp.Dominoes(jaxcftp.aztec_diamond(50), method="flips"),
     }
     for name, model in models.items():
         free = int((model.surface().bottom < model.surface().top).sum())

@@ -20,7 +20,9 @@ print(time.perf_counter() - start)
 """
 _JOBS = {
     "segmenting 256 x 256, 64 samples": "segmentation(256)[2], 0, 64",
-    "two-periodic diamond of order 30": "jaxcftp.Dominoes(region, two_periodic(region, 0.5)), 0, 1",
+    "two-periodic diamond of order 30 by flips": (
+        "jaxcftp.Dominoes(region, two_periodic(region, 0.5), method='flips'), 0, 1"
+    ),
 }
 
 
@@ -37,11 +39,16 @@ def run(bench: Bench) -> None:
         row(f"{name}: update over weighted Ising's", f"{ours / theirs:.1f}x", "at most 4x")
 
     region = jaxcftp.aztec_diamond(30)
-    diamonds = (jaxcftp.Dominoes(region, x) for x in (two_periodic(region, 0.5), None))
+    diamonds = (
+        jaxcftp.Dominoes(region, x, method="flips") for x in (two_periodic(region, 0.5), None)
+    )
     ours, theirs = bench.medians(*(per_update(x, region.size, 2**25) for x in diamonds))
     row("domino flip, weighted over uniform", f"{ours / theirs:.1f}x", "at most 2x")
 
-    hexagons = jaxcftp.Lozenges([(k, 20) for k in range(6)]), jaxcftp.PlanePartitions(20, 20, 20)
+    hexagons = (
+        jaxcftp.Lozenges([(k, 20) for k in range(6)], method="flips"),
+        jaxcftp.PlanePartitions(20, 20, 20, method="flips"),
+    )
     ours, theirs = bench.medians(*(warm(partial(jaxcftp.sample, x, n=256)) for x in hexagons))
     row("hexagon of side 20, Lozenges over partitions", f"{ours / theirs:.2f}x", "at most 1.5x")
     for name, job in _JOBS.items():

@@ -47,6 +47,7 @@ class Hints(NamedTuple):
         working_bytes: The memory that a step needs for one lane, if that is far above its bounds.
         patience: After this many steps with no coalescence, the model may be out of reach.
         likely_horizon: A guess at the median coalescence time, which saves a pilot run.
+        owns_tables: Whether none of its arrays can be a user's, so that a job need not copy them.
     """
 
     cpu_lanes: int | None = None
@@ -54,6 +55,7 @@ class Hints(NamedTuple):
     working_bytes: int = 0
     patience: int = PATIENCE
     likely_horizon: int | Numbers | None = None
+    owns_tables: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,14 +1,17 @@
 """What we ask of the compiler, without touching its global settings."""
 
+import math
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 T = TypeVar("T")
 config: Any = jax.config  # read, never set; its options are not in its type
 
+_ALIGNMENT = 64  # bytes
 # One host thread per tile beats XLA's own splitting of each small kernel.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -61,6 +64,13 @@ def compile_for(lowered: jax.stages.Lowered, platform: str) -> jax.stages.Compil
         except jax.errors.JaxRuntimeError:
             pass
     return lowered.compile()
+
+
+def shareable_array(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An empty NumPy array that is so aligned that a CPU device can use it without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def rows(table: jax.Array, index: Any) -> jax.Array:

@@ -44,8 +44,11 @@ class Workers:
     def __init__(self, arguments: tuple[Any, ...], devices: Sequence[Any]) -> None:
         """`arguments` is (kernel, observe, key). They are copied, and so are JAX's settings."""
         self.settings, self._count = Settings.now(), worker_count(devices)
+        may_alias = arguments[0].hints().owns_tables, False, False
         with self.settings.applied():
-            self._arguments = {x: jax.device_put(arguments, x, may_alias=False) for x in devices}
+            self._arguments = {
+                device: jax.device_put(arguments, device, may_alias=may_alias) for device in devices
+            }
         self._programs = programs_for(self._arguments[devices[0]])
         self._local, turns = threading.local(), itertools.cycle(devices)
         self._pool = futures.ThreadPoolExecutor(

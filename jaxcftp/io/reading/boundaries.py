@@ -44,6 +44,9 @@ def _vertices(table: Table) -> np.ndarray:
     if not rows or len(rows[0].cells) != 2:
         raise ValueError(advice)
     try:
-        return grid_of(table, rows)
+        vertices = grid_of(table, rows)
     except ValueError as error:
         raise ValueError(f"{error}; {advice}") from None
+    if len(gaps := np.flatnonzero(~np.isfinite(vertices).all(1))):
+        raise ValueError(f"line {rows[gaps[0]].line} lacks a finite x or y; {advice}")
+    return vertices

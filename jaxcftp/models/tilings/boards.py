@@ -19,7 +19,7 @@ from jaxcftp.core.types import Numbers
 from jaxcftp.models.tilings import renewal, shuffling
 from jaxcftp.models.tilings.renewal import Weights
 
-MOST_TABLE_BYTES = 1.6e9  # The driver makes a second copy, on its device.
+MOST_TABLE_BYTES = 2.5e9
 _GROWTH = 1.12  # From one order that is tried to the next.
 # The search ends at this multiple of the least order, plus so many orders.
 _MOST_GROWTH, _SPARE_ORDERS = 3, 8

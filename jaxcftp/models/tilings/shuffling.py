@@ -32,7 +32,7 @@ from jaxcftp.core.keys import words_at
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.types import Numbers
-from jaxcftp.core.xla import rows, settle, settle_words
+from jaxcftp.core.xla import rows, settle, settle_words, shareable_array
 from jaxcftp.models.common.parameters import threshold
 from jaxcftp.models.tilings.renewal import BOTTOM, LEFT, RIGHT, TOP, Weights, renew, renewals
 
@@ -92,7 +92,7 @@ class Shuffling(Direct):
             table = None if self.tables is None else jnp.asarray(self.tables[number])
             planes = _grown(planes, stage, table, keys)
         directions = _directions(planes, self.order)
-        return self.decode(jnp.moveaxis(rows(directions, self.source), -1, 0))
+        return self.decode(jnp.moveaxis(settle(rows(directions, self.source)), -1, 0))
 
     def hints(self, lane_bytes: int = 1) -> Hints:
         tile_words = _FAIR_TILE_WORDS if self.tables is None else _WEIGHTED_TILE_WORDS
@@ -100,6 +100,7 @@ class Shuffling(Direct):
             cpu_lanes=tile_words // stages(self.order)[-1].words,
             working_bytes=_CELL_BYTES * (2 * self.order) ** 2,
             likely_horizon=1,
+            owns_tables=True,
         )
 
 
@@ -208,7 +209,7 @@ def tables_for(weights: Weights) -> tuple[list[Numbers], Numbers | bool]:
         return _traced_tables(weights, order)
     steps, tables = renewals(weights), []
     for stage in reversed(stages(order)):
-        table = np.empty((stage.last - stage.first + 1, _TABLE_PLANES, stage.words), u32)
+        table = shareable_array((stage.last - stage.first + 1, _TABLE_PLANES, stage.words), u32)
         for row, step in zip(table[::-1], steps, strict=False):
             row[:] = _planes(step.horizontal, step.vertical, stage)
         tables.append(table)
