@@ -74,9 +74,10 @@ CASES = {
     "matrices": (lambda: jaxcftp.AlternatingSignMatrices(5), lambda: matrices(5)),
     **{
         f"{name} by {method}": (partial(jaxcftp.Dominoes, x, method=method), partial(tilings, x))
-        for name, x in {"L": L_SHAPE, "Aztec": jaxcftp.aztec_diamond(3), "pinched": PINCHED}.items()
+        for name, x in {"L": L_SHAPE, "Aztec": jaxcftp.aztec_diamond(3)}.items()
         for method in METHODS
     },
+    "pinched": (partial(jaxcftp.Dominoes, PINCHED), partial(tilings, PINCHED)),
     "ring": (partial(jaxcftp.Dominoes, RING), partial(tilings, RING)),
 }
 
@@ -93,7 +94,8 @@ def test_every_sample_is_valid_and_the_law_is_right(case):
     assert listed == pytest.approx(
         dict(zip(map(str, states.tolist()), weights / weights.sum(), strict=True))
     )
-    assert infer.log_partition(model, 0)[:2] == (pytest.approx(np.log(weights.sum())), 0)
+    if case != "pinched":  # Only flips can sample it, and they give no partition function.
+        assert infer.log_partition(model, 0)[:2] == (pytest.approx(np.log(weights.sum())), 0)
     samples = jaxcftp.sample(model, 0, 100_000).samples
     assert p_value(samples, states, weights) > ALPHA
     feature = states.reshape(len(states), -1) @ np.random.default_rng(0).normal(size=states[0].size)

@@ -56,9 +56,9 @@ def test_limits_move_the_pattern_and_keep_hard_spheres_apart(periodic):
         jaxcftp.Strauss(50, 0, 0.06, window, periodic=periodic)
         for window in ((2, 1), ((100, 102), (-1.5, -0.5)))
     )
-    samples = draw(moved)
+    samples = draw(moved, 512)
     assert not np.any(moved.close_pairs(samples))
-    differences = abs(samples - (100, -1.5) - draw(at_zero))
+    differences = abs(samples - (100, -1.5) - draw(at_zero, 512))
     assert np.mean(np.nanmax(differences, (1, 2)) < 1e-5) > 0.9
 
 

@@ -98,7 +98,9 @@ def source_of_weights(model: WeightedSpins) -> Source:
         noted = Source.UNKNOWN
     if not isinstance(weights, NUMBERS):  # JAX puts other things in the place of leaves.
         return noted
-    if is_traced(weights) or _are_own(weights, graph):
+    if is_traced(weights):
+        return noted
+    if _are_own(weights, graph):
         return Source.GRAPH if noted is Source.GRAPH else Source.UNKNOWN
     return Source.OTHER
 
@@ -112,9 +114,16 @@ def weights_carried(model: WeightedSpins, new: Graph) -> Fields:
             return {"weights": weights, "weights_note": WeightsNote(source)}
     elif source is Source.GRAPH and not is_traced(weights):
         return {"weights": None, "weights_note": WeightsNote(source)}
-    elif source is Source.OTHER and not _loops(old):
+    elif source is Source.OTHER and not _loops(old) and not _may_be_any_models(model):
         return {"weights": weights}
     raise lost_argument("weights", "they were given or are the graph's own")
+
+
+def _may_be_any_models(model: WeightedSpins) -> bool:
+    """JAX reuses a trace for every model of equal structure, whatever the source of its weights."""
+    original = (model.originals or {}).get("weights")
+    was_given = original is not None and original.still_describes(model.weights)
+    return is_traced(model.weights) and not was_given
 
 
 def _are_own(weights: object, graph: Graph) -> bool:
