@@ -34,7 +34,7 @@ class Analysis(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def analyse(code: Code, constants: int) -> Analysis:
     """The first `constants` inputs are the same in every lane."""
-    varying = _varying(code, set(code.main.inputs[constants:]))
+    varying = depending_on(code, set(code.main.inputs[constants:]))
     stored = frozenset(_worth_storing(code)) & varying
     joins = {op.outputs[0] for op in code.main.walk() if _joins_last_axis(code, op)}
     rewritable = not code.has_effects and not any(op.name in _OPAQUE for op in code.main.walk())
@@ -48,9 +48,20 @@ def analyse(code: Code, constants: int) -> Analysis:
     )
 
 
-def _varying(code: Code, found: set[int], among: set[int] | None = None) -> frozenset[int]:
+def depending_on(code: Code, found: set[int], among: set[int] | None = None) -> frozenset[int]:
     """The variables that depend on those given, by way of those `among`."""
-    flows = [flow for op in code.main.walk() for flow in _flows(op)]
+    return _reached([flow for op in code.main.walk() for flow in _flows(op)], found, among)
+
+
+def leading_to(code: Code, found: set[int], among: set[int]) -> frozenset[int]:
+    """The variables on which those given depend, by way of those `among`."""
+    flows = [(targets, sources) for op in code.main.walk() for sources, targets in _flows(op)]
+    return _reached(flows[::-1], found, among)
+
+
+def _reached(
+    flows: list[tuple[Sequence[int], Sequence[int]]], found: set[int], among: set[int] | None
+) -> frozenset[int]:
     count = -1
     while count < len(found):
         count = len(found)
@@ -62,7 +73,7 @@ def _varying(code: Code, found: set[int], among: set[int] | None = None) -> froz
 
 def _flows(op: Op) -> Iterator[tuple[Sequence[int], Sequence[int]]]:
     """(sources, targets): every target varies if some source does."""
-    if op.name in ("scan", "while"):
+    if op.name in ("scan", "while") and op.bodies:
         body, carried = op.bodies[-1], op.params.get("carried", len(op.inputs))
         pairs = [(body.outputs[:carried], body.inputs), (body.outputs, op.outputs)]
         pairs += [(body.inputs[:carried], op.outputs), (op.inputs, body.inputs)]
@@ -113,7 +124,7 @@ def _shows_rounding(code: Code, constants: int) -> bool:
     rounded.update(code.main.inputs[:constants])
     for op in code.main.walk():
         rounded.update(() if op.bodies or op.name in _EXACT else op.outputs)
-    return not _varying(code, rounded & real, real).isdisjoint(code.main.outputs)
+    return not depending_on(code, rounded & real, real).isdisjoint(code.main.outputs)
 
 
 def _is_real(aval: Any) -> bool:

@@ -36,6 +36,7 @@ class Op(NamedTuple):
     outputs: tuple[int, ...]
     bodies: tuple["Body", ...]  # of a scan; the test and body of a while; the branches of a cond
     partitionable: bool  # which of its two streams Threefry gave when this was traced
+    source: tuple[Any, ...] = ()  # the tracebacks of the calls round it, and then its own
 
     @property
     def name(self) -> str:
@@ -45,6 +46,11 @@ class Op(NamedTuple):
         yield from self.inputs
         for body in self.bodies:
             yield from body.reads()
+
+    def needs(self) -> list[int]:
+        """The variables from outside it that it reads, each once."""
+        own = {x for body in self.bodies for x in body.defines()}
+        return list(dict.fromkeys(x for x in self.reads() if x not in own))
 
 
 class Body(NamedTuple):
@@ -62,6 +68,22 @@ class Body(NamedTuple):
         yield from self.outputs
         for op in self.ops:
             yield from op.reads()
+
+    def defines(self) -> Iterator[int]:
+        yield from self.inputs
+        for op in self.ops:
+            yield from op.outputs
+            for body in op.bodies:
+                yield from body.defines()
+
+    def pruned(self) -> "Body":
+        """Without the ops whose results are never used."""
+        needed, kept = set(self.outputs), []
+        for op in reversed(self.ops):
+            if not needed.isdisjoint(op.outputs):
+                kept.append(op._replace(bodies=tuple(body.pruned() for body in op.bodies)))
+                needed.update(kept[-1].reads())
+        return self._replace(ops=tuple(reversed(kept)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,6 +141,7 @@ class _Reader:
         self.constants: dict[int, Any] = {}
         self.text: list[Any] = []
         self.objects: list[Hashable] = []
+        self._source: tuple[Any, ...] = ()
 
     def body(self, jaxpr: Any, given: Sequence[int]) -> Body:
         """The first inputs are the variables `given`, and the rest are new."""
@@ -129,7 +152,7 @@ class _Reader:
         return Body(fresh, tuple(ops), outputs)
 
     def _inline(self, closed: Any, inputs: Sequence[int], ops: list[Op]) -> tuple[int, ...]:
-        jaxpr, constants = opened(closed)
+        (jaxpr, constants), callers = opened(closed), self._source
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
             names[variable] = self._constant(variable.aval, value)
@@ -139,6 +162,7 @@ class _Reader:
 
         for eqn in jaxpr.eqns:
             operands = [name(x) for x in eqn.invars]
+            self._source = *callers, eqn.source_info.traceback
             if (called := eqn.params.get(_CALLS.get(eqn.primitive.name))) is not None:
                 outputs = self._inline(called, operands, ops)
             elif eqn.primitive.name in _PLACING:
@@ -147,6 +171,7 @@ class _Reader:
                 ops.append(self._op(eqn, operands))
                 outputs = ops[-1].outputs
             names.update(zip(eqn.outvars, outputs, strict=True))
+        self._source = callers
         return tuple(name(x) for x in jaxpr.outvars)
 
     def _op(self, eqn: Any, operands: list[int]) -> Op:
@@ -158,7 +183,7 @@ class _Reader:
             fixed = _same_rank(eqn.invars, inner.invars) - carried
             bodies, operands = [self.body(params["jaxpr"], operands[:fixed])], operands[fixed:]
             params = {x: params[x] for x in ("length", "reverse", "unroll")} | {"carried": carried}
-        elif kind == "while":
+        elif kind == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # not under `vmap`
             middle, end = itertools.accumulate([params["cond_nconsts"], params["body_nconsts"]])
             bodies = [
                 self.body(params["cond_jaxpr"], operands[:middle]),
@@ -173,7 +198,10 @@ class _Reader:
             partitionable = jax.threefry_partitionable.value
         self.text.append((kind, self._describe(params), operands, outputs, partitionable))
         self.objects.append(eqn.primitive)
-        return Op(eqn.primitive, params, tuple(operands), outputs, tuple(bodies), partitionable)
+        inputs = tuple(operands)
+        return Op(
+            eqn.primitive, params, inputs, outputs, tuple(bodies), partitionable, self._source
+        )
 
     def _variable(self, aval: Any) -> int:
         self.types.append(aval)

@@ -26,7 +26,7 @@ from jaxcftp.tracing.code import Code, jaxprs_in, opened, read
 
 CLEAR_EVERY = 300  # new axes; JAX never forgets the traces made under one, which take about 1 MB
 _REMEMBERED = 1024  # verdicts on inlined functions
-_JAX = os.path.dirname(jax.__file__) + os.sep
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _axes = itertools.count(1)
 _inlines: dict[str, bool] = {}
 
@@ -134,7 +134,7 @@ def _inner(jaxpr: Any) -> Iterator[Any]:
 def _holds_a_trace(jaxpr: Any) -> bool:
     """Whether some part of it may come from JAX's cache, and is more than JAX's own code."""
     for inner, constants in map(opened, _inner(jaxpr)):
-        if len(constants) or f" at {_JAX}" not in inner.debug_info.func_src_info:
+        if len(constants) or f" at {JAX_FOLDER}" not in inner.debug_info.func_src_info:
             return True
     return False
 
@@ -162,6 +162,6 @@ def _lines(jaxpr: Any) -> set[tuple[str, int]]:
     found: set[tuple[str, int]] = set()
     for eqn in opened(jaxpr)[0].eqns:
         frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
-        outside = (x for x in frames if not x.file_name.startswith(_JAX))
+        outside = (x for x in frames if not x.file_name.startswith(JAX_FOLDER))
         found.update((x.file_name, x.line_num) for x in itertools.islice(outside, 1))
     return found

@@ -11,7 +11,7 @@ from jaxcftp.tracing.code import Body, Code, Op
 
 
 def run(code: Code, inputs: Sequence[Any]) -> list[Any]:
-    return _body(code.main, code.literals, *inputs)
+    return run_body(code.main, code.literals, *inputs)
 
 
 def bind(op: Op, *inputs: Any, **changes: Any) -> list[Any]:
@@ -24,17 +24,21 @@ def bind(op: Op, *inputs: Any, **changes: Any) -> list[Any]:
     return list(results) if op.primitive.multiple_results else [results]
 
 
-def _body(body: Body, around: dict[int, Any], *inputs: Any) -> list[Any]:
+def apply(op: Op, values: dict[int, Any]) -> list[Any]:
+    """The results of any op, given the variables that it reads."""
+    operands = [values[x] for x in op.inputs]
+    return _control(op, values, operands) if op.bodies else bind(op, *operands)
+
+
+def run_body(body: Body, around: dict[int, Any], *inputs: Any) -> list[Any]:
     values = around | dict(zip(body.inputs, inputs, strict=True))
     for op in body.ops:
-        operands = [values[x] for x in op.inputs]
-        results = _control(op, values, operands) if op.bodies else bind(op, *operands)
-        values.update(zip(op.outputs, results, strict=True))
+        values.update(zip(op.outputs, apply(op, values), strict=True))
     return [values[x] for x in body.outputs]
 
 
 def _control(op: Op, values: dict[int, Any], operands: list[Any]) -> list[Any]:
-    bodies = [functools.partial(_body, body, values) for body in op.bodies]
+    bodies = [functools.partial(run_body, body, values) for body in op.bodies]
     if op.name == "cond":
         return control.switch(operands[0], bodies)
     if op.name == "while":
