@@ -14,6 +14,7 @@ _HOMES = {
     "Result": "core.result",
     "CoalescenceError": "core.result",
     "Coupling": "core.kernel",
+    "Bounded": "custom.bounded",
     "Monotone": "custom.monotone",
     "Exhaustive": "custom.exhaustive",
     "Graph": "graphs.graph",
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
     from jaxcftp.core.kernel import Coupling as Coupling
     from jaxcftp.core.result import CoalescenceError as CoalescenceError
     from jaxcftp.core.result import Result as Result
+    from jaxcftp.custom.bounded import Bounded as Bounded
     from jaxcftp.custom.exhaustive import Exhaustive as Exhaustive
     from jaxcftp.custom.independence import IndependenceSampler as IndependenceSampler
     from jaxcftp.custom.monotone import Monotone as Monotone

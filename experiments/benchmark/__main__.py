@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 
 from experiments.benchmark import (
+    bounded,
     chains,
     clusters,
     heights,
@@ -21,6 +22,7 @@ from experiments.benchmark.timing import Bench
 GROUPS = {
     "ising": ising.run,
     "own": own.run,
+    "bounded": bounded.run,
     "chains": chains.run,
     "clusters": clusters.run,
     "separators": clusters.separators,

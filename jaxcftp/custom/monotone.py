@@ -10,22 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import as_function
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import static
-from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.model import Fields, checked
 from jaxcftp.core.protocols import Witness
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import KeyDtype, Numbers, PyTree
 from jaxcftp.custom import spot_checks
 from jaxcftp.custom.copies import Copies, is_below
+from jaxcftp.custom.ends import require_one_shape, require_tolerance, tolerance_for, traced_between
 from jaxcftp.custom.spot_checks import show
-from jaxcftp.custom.step_model import Step, StepModel, call_step, cast_states
-from jaxcftp.tracing.fresh import Traced, Tracing, types_of
+from jaxcftp.custom.step_model import Step, StepModel
+from jaxcftp.tracing.fresh import Tracing
 
 
 @model
@@ -62,18 +61,14 @@ class Monotone(StepModel):
     tolerance: float | Numbers = 0
 
     def initial(self) -> PyTree:
-        ends, _ = self._ends(Tracing())
+        ends, _ = traced_between(self.step, self.bottom, self.top, Tracing())
         return jax.tree.map(jnp.asarray, ends)
 
     def usual_forms(self) -> Fields:
         step = as_function("step", self.step)
         leq = None if self.leq is None else as_function("leq", self.leq)
-        _require_tolerance(self.tolerance)
-        shapes = [jax.tree.map(lambda x: str(np.shape(x)), x) for x in (self.bottom, self.top)]
-        if shapes[0] != shapes[1] or not jax.tree.leaves(shapes):
-            raise ValueError(
-                f"bottom and top must be states of one shape, not {shapes[0]} and {shapes[1]}"
-            )
+        require_tolerance(self.tolerance)
+        require_one_shape(self.bottom, self.top)
         ordered = is_below(self.bottom, self.top, leq)
         if not is_traced(ordered) and not ordered:
             raise ValueError(
@@ -83,13 +78,10 @@ class Monotone(StepModel):
         return {"step": step, "leq": leq}
 
     def copies_kernel(self, trace: Tracing) -> Copies:
-        ends, move = self._ends(trace)
-        state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), ends)
-        if move is None:
-            move = trace(Partial(call_step, self.step), state, trace.key_type)
-        require_same_type("step", "state", state, move.returns)
+        ends, move = traced_between(self.step, self.bottom, self.top, trace)
+        state = move.returns
         leq = None if self.leq is None else trace(self.leq, state, state)
-        tolerance = self._tolerance_for(ends)
+        tolerance = tolerance_for(self.tolerance, ends)
         # Bounds that are only close depend on the horizon, so the horizons must be fixed ones.
         doubling = tolerance is not None
         kernel = Copies(move, ends, tolerance, leq, _near_limit(ends), doubling)
@@ -112,49 +104,6 @@ class Monotone(StepModel):
         # The tolerance is left out, because the first saved runs had none.
         return [self.step, self.bottom, self.top, self.leq]
 
-    def _tolerance_for(self, ends: PyTree) -> float | Numbers | None:
-        """The tolerance, or None if the bounds are known to need exact equality."""
-        if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(ends)):
-            return None
-        if is_traced(self.tolerance):
-            return self.tolerance
-        return float(self.tolerance) or None
-
-    def _ends(self, trace: Tracing) -> tuple[PyTree, Traced | None]:
-        """`bottom` and `top` stacked, and a trace of `step` if one was made that fits them.
-
-        Python numbers take the dtype that `step` gives them, as in `lax.scan`.
-        """
-        given = jax.tree.map(_common_type, self.bottom, self.top)
-        types, move = given, None
-        if any(x.weak_type for x in jax.tree.leaves(given)):
-            move = trace(Partial(call_step, self.step), given, trace.key_type)
-            if move.results == jax.tree.structure(given):
-                types = jax.tree.map(_as_returned, given, move.returns)
-            if types_of(types) != types_of(given) or move.code.narrows_weak_types():
-                move = None
-        return jax.tree.map(_stacked, types, self.bottom, self.top), move
-
-
-def _common_type(low: ArrayLike, high: ArrayLike) -> jax.ShapeDtypeStruct:
-    dtype, weak = jax.dtypes.result_type(low, high, return_weak_type_flag=True)
-    return jax.ShapeDtypeStruct(np.shape(low), dtype, weak_type=weak)
-
-
-def _as_returned(
-    given: jax.ShapeDtypeStruct, returned: jax.ShapeDtypeStruct
-) -> jax.ShapeDtypeStruct:
-    same_kind = returned.dtype.kind in ("iu" if given.dtype.kind in "iu" else "f")
-    if given.weak_type and same_kind:
-        return jax.ShapeDtypeStruct(given.shape, returned.dtype)
-    return given
-
-
-def _stacked(kind: jax.ShapeDtypeStruct, *ends: Numbers) -> Numbers:
-    if is_traced(ends):
-        return jnp.stack(ends).astype(kind.dtype)
-    return cast_states("bottom or top", np.stack(ends), kind.dtype)
-
 
 def _near_limit(ends: PyTree) -> Numbers | None:
     """Whether some integer end is in the outer half of its type's range; None if none is."""
@@ -165,12 +114,3 @@ def _near_limit(ends: PyTree) -> Numbers | None:
             near |= (x > x.dtype.type(limits.max // 2)).any()
             near |= (x < x.dtype.type(limits.min // 2)).any()
     return near if is_traced(near) or near else None
-
-
-def _require_tolerance(tolerance: object) -> None:
-    if not isinstance(tolerance, int | float | np.number | np.ndarray | jax.Array):
-        raise TypeError(f"tolerance must be a number, not {tolerance!r:.60}")
-    if np.ndim(tolerance):
-        raise ValueError(f"tolerance must be one number, not of shape {np.shape(tolerance)}")
-    if not is_traced(tolerance) and not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance is {tolerance}; it must be finite and not negative")

@@ -1,4 +1,4 @@
-"""Search for proof that a user's `Monotone` or `Exhaustive` is not what it claims to be."""
+"""Search for proof that a user's step is not what its model claims it to be."""
 
 import collections
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from jaxcftp.core.kernel import Coupling
 from jaxcftp.core.keys import fold
 from jaxcftp.core.protocols import Witness
 from jaxcftp.core.pytree import KEPT, bounded_jit
-from jaxcftp.core.types import KeyDtype, PyTree
+from jaxcftp.core.types import KeyDtype, Numbers, PyTree
 from jaxcftp.custom.copies import Copies, agree
 from jaxcftp.tracing.code import digest_of
 
@@ -77,9 +77,11 @@ def _breach(kernel: Copies, found: Witness) -> str:
             f"bottom or top is not extreme: {x} is not below {y}, yet one is an end and the chain "
             "reaches the other. Give the least and greatest states"
         )
+    results = [kernel.move(state, found.key) for state in (found.x, found.y)]
     return (
-        f"step is not monotone: {x} is below {y}, but one key moves them out of order "
-        "(checks.check_monotone finds such a key). Use Exhaustive, FiniteChain or another order"
+        f"step is not monotone: {x} is below {y}, but one key moves them to {show(results[0])} and "
+        f"{show(results[1])}, which are out of order (checks.check_monotone finds such a key). Use "
+        "Bounded(step, bottom, top), which needs no order, or use another order"
     )
 
 
@@ -172,6 +174,49 @@ def _forgiving(x: Array, y: Array, ends: Array) -> Array:
     return jnp.where(close & ~whole, y, x)
 
 
+def exit_from_box(model: Coupling, kernel: Copies, key: Array) -> str:
+    """A description of a step from inside the box to outside it, or "" if a search finds none."""
+    count = _affordable(kernel, 1, _SPOT_ENTRIES, 16, 256)
+    rng = np.random.default_rng(0)
+
+    def starts(ends: Numbers) -> np.ndarray:
+        """Each end, and corners at random. In place of an infinite end, a walk starts near 0."""
+        bottom, top = np.asarray(ends)
+        at_top = rng.random((count, *top.shape)) < rng.choice([0, 0.5, 1], (count, *[1] * top.ndim))
+        corners = np.where(at_top, top, bottom)
+        return np.where(np.isinf(corners), np.clip(0, bottom, top), corners).astype(top.dtype)
+
+    first = jax.tree.map(starts, kernel.initial)
+    before, after, is_outside = _walks(kernel.in_tiles_of(count), first, key)
+    if not np.any(is_outside):
+        return ""
+    lane = int(np.argmax(is_outside))
+    x, y = (show(jax.tree.map(lambda x: np.asarray(x)[lane], z)) for z in (before, after))
+    return (
+        f"step leaves the box between bottom and top: one key moves {x} to {y}. Widen the box, or "
+        "use jnp.clip so that the step stays inside it from every state in it"
+    )
+
+
+@bounded_jit
+def _walks(kernel: Copies, first: PyTree, key: Array) -> tuple[PyTree, PyTree, Array]:
+    """Each lane's last two states, and whether the later is outside. Any that is ends them all."""
+    lanes = len(jax.tree.leaves(first)[0])
+    lane_keys = fold(key, lax.iota(np.uint32, lanes))
+    bottom, top = _pick(kernel.initial, 0), _pick(kernel.initial, 1)
+
+    def step(carry: tuple[Array, PyTree, PyTree, Array]) -> tuple[Array, PyTree, PyTree, Array]:
+        time, _, states, _ = carry
+        copies = kernel.laid_out(jax.tree.map(lambda x: x[:, None], states))
+        copies = kernel.by_lane(kernel.moved(copies, fold(lane_keys, time)))
+        after = jax.tree.map(lambda x: x[:, 0], copies)
+        is_inside = jax.vmap(lambda x: kernel.ordered(bottom, x) & kernel.ordered(x, top))(after)
+        return time + 1, states, after, ~is_inside
+
+    start = jnp.uint32(0), first, first, jnp.zeros(lanes, bool)
+    return lax.while_loop(lambda x: (x[0] < _SPOT_STEPS) & ~x[3].any(), step, start)[1:]
+
+
 def unlisted_state(model: Coupling, kernel: Copies, key: Array) -> str:
     """A description of a state that the step reaches but is not listed, or "" if none is found."""
 
@@ -201,7 +246,11 @@ def _one_step(kernel: Copies, key: Array, tries: Array) -> PyTree:
 def _require_purity(model: Coupling, key: Array) -> None:
     """Worth asking when no key made any difference: tracing freezes NumPy's random numbers."""
     initial = model.initial()
-    moves = [jax.tree.leaves(model.advance(initial, key)) for _ in range(24)]
+    require_replay(lambda: model.advance(initial, key))
+
+
+def require_replay(step: Callable[[], PyTree]) -> None:
+    moves = [jax.tree.leaves(step()) for _ in range(24)]
     if not all(np.array_equal(x, y) for move in moves for x, y in zip(move, moves[0], strict=True)):
         raise ValueError(
             "step moves differently each time with the same key, so its past cannot be replayed; "

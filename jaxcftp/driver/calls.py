@@ -35,7 +35,7 @@ def sample(
     Sample i depends on the model, the key and i, and on no other argument.
 
     Args:
-        model: A built-in model, `Monotone`, `Exhaustive`, or any `Coupling`.
+        model: A built-in model, `Bounded`, `Monotone`, `Exhaustive`, or any `Coupling`.
         key: A typed key, a legacy key, or an int seed.
         n: How many samples.
         start: The number of the first.

@@ -18,11 +18,14 @@ from jaxcftp.core.keys import log_uniform
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
 from jaxcftp.core.types import PyTree
 from jaxcftp.custom.step_model import Step
+from jaxcftp.tracing.intervals.derive import is_bounding
 
 LogDensity = Callable[[Any], Any]
 ACCEPTANCES = ("metropolis", "barker")
 SCANS = ("random", "systematic")
 _MOST_CHOICES = 2**16
+_MOST_COMPARED = 16  # choices, of which `Bounded` compares every pair
+_CLEAR_LEAD = 2.0**-16  # of two log targets, far more than their rounding
 
 
 def metropolis_hastings(
@@ -204,7 +207,39 @@ class _Conditional:
         def having(choice: Array) -> Array:
             return x.ravel().at[self.sites].set(choice.astype(x.dtype)).reshape(x.shape)
 
-        logs = jax.vmap(lambda c: log_value("log_target", self.log_target(having(c))))(choices)
-        logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
-        logs = jnp.where((logs == -np.inf).all(), 0, logs)
+        @jax.vmap
+        def log_target_of(choice: Array) -> Array:
+            return log_value("log_target", self.log_target(having(choice)))
+
+        if is_bounding() and 1 < len(choices) <= _MOST_COMPARED:
+            return having(jnp.clip(choices[_drawn_in_pairs(log_target_of, choices, key)], *ends))
+        logs = _usable(log_target_of(choices))
         return having(choices[jax.random.categorical(key, logs, mode="high")])
+
+
+def _usable(logs: Array) -> Array:
+    logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
+    return jnp.where((logs == -np.inf).all(), 0, logs)
+
+
+def _drawn_in_pairs(log_target_of: Callable[[Array], Array], choices: Array, key: Array) -> Array:
+    """The same draw as `categorical` makes, in a form whose bounds close under `Bounded`.
+
+    The winner lies between the first and the last choice that no other clearly beats. That tells a
+    plain step nothing new. But it compares the choices by differences of their log targets, in
+    which `Bounded` sees that the terms without this block cancel.
+    """
+    first, second = np.triu_indices(len(choices), 1)
+    a, b = log_target_of(choices[first]), log_target_of(choices[second])
+    logs = _usable(jnp.concatenate([a[:1], b[: len(choices) - 1]]))
+    noise = jax.random.gumbel(key, logs.shape, logs.dtype, mode="high")
+    lead = (a - b) + (noise[first] - noise[second])
+    margin = _CLEAR_LEAD * (1 + abs(a) + abs(b))
+    places = np.arange(len(choices), dtype=np.int32)
+    is_beaten = ((places[:, None] == second[None]) & (lead > margin)[None]).any(1)
+    is_beaten |= ((places[:, None] == first[None]) & (lead < -margin)[None]).any(1)
+    contenders = (
+        jnp.where(is_beaten, places[-1], places).min(),
+        jnp.where(is_beaten, 0, places).max(),
+    )
+    return jnp.clip(jnp.argmax(noise + logs), *contenders)

@@ -21,8 +21,8 @@ def kernel_of(model: object, trace: Tracing | None = None) -> Kernel:
         return kernel if isinstance(kernel, Kernel) else kernel(trace)
     if isinstance(model, type) or not isinstance(model, Coupling):
         raise TypeError(
-            f"{model!r:.60} is not a model. Wrap a step function in Monotone or Exhaustive, or "
-            "pass an object with the methods initial, advance, met and value"
+            f"{model!r:.60} is not a model. Wrap a step function in Bounded, Monotone or "
+            "Exhaustive, or pass an object with the methods initial, advance, met and value"
         )
     return Coupled.of(model, trace)
 

@@ -82,6 +82,7 @@ ARGUMENTS = {
         "bottom": [0],
         "top": [3, 4],
     },
+    "Bounded": {"step": [Partial(biased, 0.25)], "bottom": [0], "top": [3, 4]},
     "Exhaustive": {"step": [Partial(biased, 0.25)], "states": [range(4), [3, 2, 1, 0]]},
     "IndependenceSampler": {
         "log_target": [abs],

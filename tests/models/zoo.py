@@ -35,6 +35,7 @@ class SweptInBoxes(jaxcftp.RandomCluster):
 
 ZOO = {
     "monotone": lambda: jaxcftp.Monotone(urn, 0, 3),
+    "bounded": lambda: jaxcftp.Bounded(_triangle, 0, 2),
     "exhaustive": lambda: jaxcftp.Exhaustive(_triangle, np.arange(3, dtype=np.int32)),
     "lattice": lambda: jaxcftp.Ising(
         jaxcftp.grid((7, 8), periodic=(True, False)), 0.25, 0.1, method="heat_bath"

@@ -1,0 +1,113 @@
+"""The kernel of `Bounded`, and a report of where its bounds stay wide."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcftp.core.kernel import Hints
+from jaxcftp.core.keys import fold
+from jaxcftp.core.pytree import STATIC, bounded_jit, pytree
+from jaxcftp.core.types import Numbers, PyTree
+from jaxcftp.custom.copies import agree
+from jaxcftp.tracing.intervals.derive import Bounds
+from jaxcftp.tracing.stepping import Stepping
+
+_INVALID, _LEFT = 1, 2
+_TRIAL_LANES, _TRIAL_STEPS = 4, 1024
+_PATIENCE = 2**14  # A step often moves a single entry.
+_MOST_PARTS = 3  # That a report names.
+
+
+@pytree
+class Boxes(Stepping):
+    """Its bounds are `Bounds`, held as one copy."""
+
+    box: list[Numbers]  # For each leaf of the state, [2, *shape].
+    tolerance: float | Numbers | None  # None if it is known to be 0.
+    structure: Any = dataclasses.field(metadata=STATIC)  # Of a state.
+    stays_inside: bool = dataclasses.field(metadata=STATIC)
+    doubling: bool = dataclasses.field(metadata=STATIC)
+    fault: ClassVar[tuple[str, ...]] = (
+        "a traced bottom was not below top",
+        "the step left the box between bottom and top, or gave NaN, so the samples would be "
+        "biased. Widen the box, or use jnp.clip so that the step stays inside from every state",
+    )
+
+    def start(self, lanes: int) -> Bounds:
+        left = None if self.stays_inside else jnp.zeros(1, bool)
+        low, high = ([jnp.asarray(x)[end][None] for x in self.box] for end in (0, 1))
+        return self.started(Bounds(low, high, left), lanes)
+
+    def step(self, bounds: Bounds, keys: Array) -> Bounds:
+        return self.moved(bounds, keys)
+
+    def met(self, bounds: Bounds) -> Array:
+        together = [x.all(range(1, x.ndim)) for x in self.are_close(bounds)]
+        return functools.reduce(jnp.logical_and, together)
+
+    def finish(self, bounds: Bounds, keys: Array) -> PyTree:
+        return jax.tree.unflatten(self.structure, [x[:, 0] for x in self.by_lane(bounds.low)])
+
+    def faulty(self, bounds: Bounds) -> Array:
+        left = False if bounds.left is None else self.by_lane(bounds.left)[:, 0]
+        return jnp.where(super().faulty(bounds), _INVALID, _LEFT * left)
+
+    def copies(self, bounds: Bounds, keys: Array) -> PyTree:
+        pairs = zip(self.by_lane(bounds.low), self.by_lane(bounds.high), strict=True)
+        return jax.tree.unflatten(self.structure, [jnp.stack(pair)[:, :, 0] for pair in pairs])
+
+    def are_close(self, bounds: Bounds) -> list[Array]:
+        """For each leaf, [lanes, 1, *shape]: whether each entry's bounds have met."""
+        pairs = zip(bounds.low, bounds.high, strict=True)
+        return self.by_lane([agree(low, high, self.tolerance) for low, high in pairs])
+
+    def hints(self, lane_bytes: int = 1) -> Hints:
+        return super().hints(lane_bytes)._replace(patience=_PATIENCE)
+
+    def working_bytes(self) -> int:
+        return self.move.analysis.lane_bytes
+
+    def needs_doubling(self) -> bool:
+        return self.doubling
+
+
+def wide_parts(kernel: Boxes, key: Array) -> str:
+    """A sentence that names the entries of the state that were most often apart in a short run."""
+    bounds, times_apart = _trial(kernel.in_tiles_of(_TRIAL_LANES), key)
+    leaves = jax.tree.unflatten(kernel.structure, range(len(times_apart)))
+    most, parts = max(int(np.max(x, initial=0)) for x in times_apart), []
+    for path, leaf in jax.tree.leaves_with_path(leaves):
+        is_wide = np.asarray(times_apart[leaf]) > most / 2
+        if is_wide.any():
+            index = tuple(np.argwhere(is_wide)[0].tolist())
+            low, high = (float(np.asarray(x[leaf])[index]) for x in bounds)
+            name = f"state{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+            others = (
+                f", and in {is_wide.sum() - 1:,} more of its entries" if is_wide.sum() > 1 else ""
+            )
+            parts.append(f"{name}, which was last from {low:.9g} to {high:.9g}{others}")
+    if not parts:
+        return ""
+    more = f"; and in {len(parts) - _MOST_PARTS} more parts" if len(parts) > _MOST_PARTS else ""
+    return f"In a trial, the bounds stayed wide in {'; in '.join(parts[:_MOST_PARTS])}{more}. "
+
+
+@bounded_jit
+def _trial(kernel: Boxes, key: Array) -> tuple[PyTree, list[Array]]:
+    """One lane's last lows and highs, and how often each entry was apart in the second half."""
+    keys = fold(key, lax.iota(np.uint32, _TRIAL_LANES))
+
+    def step(time: Array, carry: tuple[Bounds, list[Array]]) -> tuple[Bounds, list[Array]]:
+        bounds = kernel.step(carry[0], fold(keys, time))
+        apart = [(~x).sum((0, 1), dtype=np.int32) for x in kernel.are_close(bounds)]
+        is_late = time >= _TRIAL_STEPS // 2
+        return bounds, [total + is_late * x for total, x in zip(carry[1], apart, strict=True)]
+
+    never = [jnp.zeros(x.shape[1:], np.int32) for x in kernel.box]
+    bounds, times = lax.fori_loop(0, _TRIAL_STEPS, step, (kernel.start(_TRIAL_LANES), never))
+    return jax.tree.map(lambda x: x[0, 0], kernel.by_lane(bounds[:2])), times
