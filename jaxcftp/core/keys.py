@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcftp.core import elementary
 from jaxcftp.core.xla import settle_words
 
 WORD = 2**32
@@ -101,4 +102,4 @@ def log_uniform(key: Array) -> Array:
     """log u for u = (word + ½) / 2³². Unlike `jax.random.uniform`, u is never 0."""
     word = jax.random.bits(key, (), jnp.uint32)
     tail = (jnp.minimum(word, ~word).astype(jnp.float32) + np.float32(0.5)) / np.float32(WORD)
-    return jnp.where(word < ~word, jnp.log(tail), jnp.log1p(-tail))
+    return jnp.where(word < ~word, elementary.log(tail), elementary.log1p(-tail))

@@ -84,6 +84,30 @@ class HasChain(Protocol):
 
 
 @runtime_checkable
+class HasSandwich(Protocol):
+    """For a model only some of whose methods follow copies of its chain. `plot.sandwich` asks."""
+
+    def with_sandwich(self) -> Self:
+        """This model with such a method, unless its user named another."""
+
+
+@runtime_checkable
+class HasStatistics(Protocol):
+    """`checks.compare` judges samples by these. Without them it looks at a state's entries."""
+
+    def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """For a batch of states: by name, a number for each state, or an array for each."""
+
+
+@runtime_checkable
+class HasValues(Protocol):
+    """`checks.compare` refuses states that are coded in another way."""
+
+    def allowed_values(self) -> np.ndarray:
+        """The values that an entry of a state can have."""
+
+
+@runtime_checkable
 class HasLabels(Protocol):
     """A saved run keeps these labels beside its samples."""
 

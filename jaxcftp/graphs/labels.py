@@ -16,6 +16,16 @@ def is_counting(labels: Sequence[Hashable]) -> bool:
     return any(numbers == [str(i + base) for i in range(len(labels))] for base in (0, 1))
 
 
+def numbered_order(labels: Sequence[Hashable]) -> list[int] | None:
+    """The places of 0, 1, 2, … or of 1, 2, 3, …, if the labels are those, even as text."""
+    names = [re.sub(r"^v(?=\d)", "", loosely(x)) for x in labels]
+    for base in (0, 1):
+        numbers = [str(base + i) for i in range(len(names))]
+        if sorted(names) == sorted(numbers):
+            return [names.index(x) for x in numbers]
+    return None
+
+
 def column_order(rows: Sequence[Hashable], columns: Sequence[Hashable]) -> list[int] | None:
     """The column that goes with each row, or None if one side's labels only count places.
 

@@ -106,6 +106,9 @@ class FiniteChain(BuiltIn):
     def transition_matrix(self) -> tuple[sparse.csr_array, Sequence[Hashable], str]:
         return self.matrix.copy(), self.labels, self.update
 
+    def allowed_values(self) -> np.ndarray:
+        return np.arange(len(self.labels))
+
     def sample_labels(self) -> tuple[Hashable, ...] | None:
         return self.labels if isinstance(self.labels, tuple) else None
 

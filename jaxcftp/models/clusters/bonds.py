@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxcftp.core import control
+from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import VECTOR, Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words
 from jaxcftp.core.numbers import namespace
@@ -168,8 +168,7 @@ def likely_sweeps(graph: Graph, p: Any, q: Any) -> int:
 
 def chances(strength: Any) -> tuple[Any, Any]:
     """p = 1 - exp(-strength), and 1 - p, each at full precision."""
-    xp = namespace(strength)
-    return -xp.expm1(-strength), xp.exp(-strength)
+    return -elementary.expm1(-strength), elementary.exp(-strength)
 
 
 def bonds(

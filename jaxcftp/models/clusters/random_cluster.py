@@ -80,6 +80,14 @@ class RandomCluster(OnGraph):
         edges = log_powers(xp, is_open, self.p) + log_powers(xp, 1 - is_open, 1 - self.p)
         return edges + clusters * xp.log(self.q)
 
+    def allowed_values(self) -> np.ndarray:
+        return np.array([0, 1])
+
+    def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        sizes = np.asarray(self.cluster_sizes(states))
+        found = {"open bonds": (states > 0).sum(1), "clusters": (sizes > 0).sum(1)}
+        return found | {"largest cluster": sizes.max(1), "bonds": states > 0}
+
     def fugacities(self) -> list[Numbers]:
         return [self.p, 1 - self.p]
 

@@ -23,7 +23,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxcftp.core import control
+from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import VECTOR
 from jaxcftp.core.keys import WORD, random_words, share_of, words_at
 from jaxcftp.core.numbers import namespace
@@ -146,7 +146,9 @@ def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Lev
     # With hits above a cut at rate r, a site has none of them with probability exp(-r).
     low, high = (xp.clip(x, 0, share) for x in (at_most - main, above - (1 - share - main)))
     low, high = xp.where(above == 0, share, low), xp.where(above == 0, 0, high)
-    thresholds, certain = threshold(xp.log1p(low / (1 - share)) / rate, -xp.log1p(-high) / rate)
+    thresholds, certain = threshold(
+        elementary.log1p(low / (1 - share)) / rate, -elementary.log1p(-high) / rate
+    )
     carries = (whole - passed).astype(u32)
     if carries.shape[1] > 1:
         spare = len(starts) * _calls(sites, starts) - sites // 2
@@ -190,4 +192,4 @@ def _poisson_tails(shares: tuple[float, ...], sites: int) -> np.ndarray:
 def gumbel(keys: Array, counters: Array, stream: int) -> Array:
     """Standard Gumbel noise, [counters, lanes], whose upper tail has the precision of its word."""
     share = share_of(settle(random_words(keys, counters, lanes_last=True, stream=stream)[0]))
-    return settle(-jnp.log(-jnp.log1p(-jnp.minimum(share, _BELOW_ONE))))
+    return settle(-jnp.asarray(elementary.log(-elementary.log1p(-jnp.minimum(share, _BELOW_ONE)))))

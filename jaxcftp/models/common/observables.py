@@ -1,7 +1,8 @@
 """Sums over the vertices and edges of states, one at a time or in batches."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcftp.core.gradients import without_gradient
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.result import samples_of
 from jaxcftp.graphs.graph import Graph
@@ -20,6 +22,19 @@ def flat_states(x: ArrayLike, graph: Graph) -> Array:
     if x.shape[-dims:] != graph.shape:
         raise ValueError(f"states of this model have shape {graph.shape}, but got {x.shape}")
     return x.reshape(*x.shape[:-dims], graph.num_vertices).astype(jnp.int32)
+
+
+def warn_of_stray_values(x: ArrayLike, values: Sequence[int]) -> None:
+    """States in another coding, such as 0 and 1 for ±1, would have a plausible but wrong energy."""
+    if is_traced(x):
+        return
+    states = np.asarray(samples_of(x))
+    if len(stray := states[~np.isin(states, values)]):
+        warnings.warn(
+            f"these states have the value {stray[0].item()!r}, but this model's values are "
+            f"{values}, so their energy means nothing; recode them",
+            stacklevel=3,
+        )
 
 
 def flat_numbers(x: Any, shape: tuple[int, ...], *parameters: Any) -> tuple[Any, Any]:
@@ -42,8 +57,9 @@ def shaped(x: Any, shape: tuple[int, ...], *parameters: Any) -> tuple[Any, Any]:
 def log_powers(xp: Any, counts: Any, bases: Any) -> Any:
     """Σ counts × log(bases) over the last axis, where 0 × log 0 is 0, with a gradient of 0."""
     bases = xp.broadcast_to(bases, counts.shape)
-    logs = xp.log(xp.where(bases == 0, 1, bases))
-    return xp.where(((counts != 0) & (bases == 0)).any(-1), -np.inf, (counts * logs).sum(-1))[()]
+    is_zero = without_gradient(bases) == 0  # A weight falls to 0 continuously, so this is no jump.
+    logs = xp.log(xp.where(is_zero, 1, bases))
+    return xp.where(((counts != 0) & is_zero).any(-1), -np.inf, (counts * logs).sum(-1))[()]
 
 
 def over_edges(function: Callable[[Array, Array], Array], x: Array, graph: Graph) -> Array:

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcftp.core import elementary
 from jaxcftp.core.numbers import namespace, real
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.graph import Graph
+from jaxcftp.graphs.labels import numbered_order
 
 
 def per_edge(name: str, value: object, graph: Graph) -> Numbers:
@@ -43,7 +45,7 @@ def per_vertex(
         if value.index.has_duplicates:
             raise ValueError(f"{name} names {value.index[value.index.duplicated()][0]!r} twice")
         numbered = list(value.index) == list(range(len(value)))
-        if not numbered or set(value.index) == set(graph.labels):
+        if not numbered or set(map(str, value.index)) == set(map(str, graph.labels)):
             value = value.to_dict()
     if isinstance(value, Mapping):
         value = _from_mapping(name, value, graph, default)
@@ -60,12 +62,12 @@ def per_vertex(
 def rows_by_label(name: str, value: Any, graph: Graph, length: int, allow_inf: bool = False) -> Any:
     """A mapping from vertices to rows, or a DataFrame, as rows in vertex order; else `value`."""
     if hasattr(value, "columns") and hasattr(value, "index"):
-        if set(value.columns) == set(range(length)):
-            value = value.sort_index(axis=1)
+        if (order := numbered_order(list(value.columns))) is not None:
+            value = value.iloc[:, order]
         return np.stack([per_vertex(name, x, graph, 0.0, allow_inf) for _, x in value.items()], -1)
     if hasattr(value, "to_dict"):  # a Series, of colours or of vertices
-        if set(value.index) == set(range(length)):
-            return value.sort_index()
+        if len(value) == length and (order := numbered_order(list(value.index))) is not None:
+            return value.iloc[order]
         if set(value.index) <= set(graph.labels):
             value = value.to_dict()
     if isinstance(value, Mapping):
@@ -89,11 +91,14 @@ def collapsed(array: Numbers) -> Numbers:
 def _from_mapping(name: str, values: Mapping[Any, Any], graph: Graph, default: Any) -> Any:
     number = {label: i for i, label in enumerate(graph.given_labels or ())}
     entries: list[Any] = [default] * graph.num_vertices
+    # A number may be written as text on either side, as it is after a trip through a file.
+    as_text = {str(label): i for label, i in number.items()}
     for label, value in values.items():
         try:
             if graph.given_labels is not None:
-                vertex = number[label]
+                vertex = number[label] if label in number else as_text[str(label)]
             else:
+                label = int(label) if isinstance(label, str) else label
                 shape = graph.shape if isinstance(label, tuple) else graph.num_vertices
                 vertex = int(np.ravel_multi_index(np.atleast_1d(label), shape))
         except (KeyError, TypeError, ValueError):
@@ -142,7 +147,7 @@ def are_small_ints(values: Numbers) -> bool:
 
 def logistic(x: Numbers) -> Numbers:
     xp = namespace(x)
-    return 1 / (1 + xp.exp(-xp.clip(x, -80, 80)))
+    return elementary.divide(xp.ones_like(x), 1 + elementary.exp(-xp.clip(x, -80, 80)))
 
 
 def scaled(beta: Numbers, x: Numbers) -> Numbers:

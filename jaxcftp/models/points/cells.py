@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcftp.core import elementary
 from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.xla import rows, settle, settle_words
@@ -84,7 +85,9 @@ def scatter(
     cells = counts.prod(0, keepdims=True, dtype=np.int32)
     unit = _LINE // cells
     line = (unit * cells).astype(np.float32)
-    gaps = np.float32(0.5) - jnp.log(share_of(words[0])) * (line / mean[None])
+    gaps = np.float32(0.5) - elementary.log(share_of(words[0])) * elementary.divide(
+        line, mean[None]
+    )
     gaps = jnp.where(gaps < _LINE, gaps, _LINE)  # with a mean of 0 a gap may be NaN
     # Past the end of the line the sum may wrap round, but no point is there.
     along = running_sums(settle(gaps.astype(np.int32).astype(np.uint32)))
@@ -98,7 +101,9 @@ def scatter(
     points = []
     for axis, (side, word) in enumerate(zip(window, words[3:], strict=False)):
         digit, among = index.get(axis, (0, jnp.ones_like(count)))
-        x = (digit + share_of(word)) * (np.float32(side) / among[None].astype(np.float32))
+        x = (digit + share_of(word)) * elementary.divide(
+            np.array(side, np.float32), among[None].astype(np.float32)
+        )
         points.append(_placed(x, box.lows[axis], box.highs[axis]))
     lane = lax.broadcasted_iota(np.int32, cell.shape, 1)
     sizes = jnp.zeros(CELLS_FOR_A_POINT * places * len(keys), np.int32)

@@ -44,6 +44,7 @@ _ADVICE = (
 )
 _PROBES = 4096  # distances or points at which a function is tried before any sampling
 _LEAST_PLACES = 64
+_SLABS = 8
 _ROUNDING = 1 + 1e-6  # by which a bound that is attained may seem to be passed
 
 
@@ -96,6 +97,20 @@ class Process(_Sized, BuiltIn):
         else:
             own = log_powers(jnp, self.count(x)[..., None], self.intensity)
         return own + self._log_interactions(x)
+
+    def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Close pairs at three distances, and counts in slabs across each axis of the window."""
+        found = {"count": np.asarray(self.count(states))}
+        for name, share in {
+            "close pairs": 1,
+            "pairs within half the reach": 0.5,
+            "pairs within twice the reach": 2,
+        }.items():
+            found[name] = np.asarray(self.close_pairs(states, share * self.reach))
+        box = self._box
+        slabs = np.floor((states - np.array(box.lows)) / box.sides * _SLABS)
+        found["slabs"] = np.stack([(slabs == slab).sum(1) for slab in range(_SLABS)], axis=-1)
+        return found
 
     def fugacities(self) -> list[Numbers]:
         return [] if callable(self.intensity) else [self.intensity]

@@ -18,7 +18,7 @@ from jaxcftp.core.numbers import real, scalar
 from jaxcftp.core.types import Numbers, NumbersLike
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.common import parameters
-from jaxcftp.models.common.observables import dot, flat_states, over_edges
+from jaxcftp.models.common.observables import dot, flat_states, over_edges, warn_of_stray_values
 from jaxcftp.models.common.on_graph import GraphField
 from jaxcftp.models.spins import prices, several, trial
 from jaxcftp.models.spins.exact import ELIMINATION
@@ -82,13 +82,10 @@ class BlumeCapel(WeightedSpins):
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i - Σ δ_i x_i²) as float32, of a state or a batch."""
+        warn_of_stray_values(x, self.values)
         spins = flat_states(x, self.graph)
         pairs = over_edges(jnp.multiply, spins, self.graph)
         return dot(spins**2, self.delta) - dot(pairs, self.weights) - dot(spins, self.field)
-
-    def magnetization(self, x: ArrayLike) -> Array:
-        """M(x) = Σ x_i as float32, of one state or of a batch."""
-        return dot(flat_states(x, self.graph), 1.0)
 
     def usual_forms(self) -> Fields:
         graph = as_graph(self.graph)

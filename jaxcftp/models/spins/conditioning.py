@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-from jaxcftp.core import control
+from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import Direct, Hints, Kernel
 from jaxcftp.core.pytree import pytree
 from jaxcftp.core.types import Numbers
@@ -113,8 +113,9 @@ class Conditioned(Direct):
         def sum_out(logs: Array, spin: tuple[Array, Array]) -> tuple[Array, None]:
             coarse, fine = spin[0][:, :, None] + spin[1][..., None]
             most = functools.reduce(jnp.maximum, coarse)
-            chances = [jnp.exp((x - most) + y) for x, y in zip(coarse, fine, strict=True)]
-            return logs + jnp.stack([most, jnp.log(settle(sum(chances)))]), None
+            chances = [elementary.exp((x - most) + y) for x, y in zip(coarse, fine, strict=True)]
+            total = settle(functools.reduce(jnp.add, chances))
+            return logs + jnp.stack([most, elementary.log(total)]), None
 
         logs = jnp.asarray(self.among)[..., None]
         for spin, values in enumerate(self.settings):

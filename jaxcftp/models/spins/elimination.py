@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core import control
+from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import Direct, Hints, Kernel
 from jaxcftp.core.keys import WORD, random_words
 from jaxcftp.core.numbers import namespace
@@ -186,9 +186,9 @@ def summed_out(logs: list[Numbers], with_cuts: bool = True) -> tuple[Any, Number
     """From one spin's log weights for each of its values: its cuts, and the log of their sum."""
     xp = namespace(logs)
     most = functools.reduce(xp.maximum, logs)
-    chances = [xp.exp(x - most) for x in logs]
+    chances = [elementary.exp(x - most) for x in logs]
     whole = _sum(chances)
-    return _cuts(chances, whole) if with_cuts else None, most + xp.log(whole)
+    return _cuts(chances, whole) if with_cuts else None, most + elementary.log(whole)
 
 
 def _sum(arrays: list[Any]) -> Any:

@@ -10,12 +10,14 @@ from typing import Self
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxcftp.core import elementary
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import Parameter, parameter, static
 from jaxcftp.core.model import Built, Fields
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import Numbers
+from jaxcftp.graphs.colouring import two_sides
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.common import listing, parameters
 from jaxcftp.models.common.observables import flat_numbers, log_powers
@@ -68,7 +70,7 @@ class HardCore(OnGraph):
         graph, fugacity = self.graph, self.fugacity
         xp, free = namespace(fugacity), weighted.free_part(graph)
         with np.errstate(divide="ignore"):
-            field = xp.log(xp.broadcast_to(fugacity, graph.shape).ravel())
+            field = elementary.log(xp.broadcast_to(fugacity, graph.shape).ravel())
         tables = odds(free.around, np.full(len(free.edges), -np.inf), field, (0, 1))
         none_held = np.zeros(graph.shape, bool)
         kernel = weighted.heat_bath(free, tables, none_held, np.array([False, True]))
@@ -88,6 +90,16 @@ class HardCore(OnGraph):
             has_room = np.logical_not(states[:, earlier_neighbours].any(1))
             states = listing.extended(states, {False: np.ones(len(states), bool), True: has_room})
         return states.reshape(-1, *self.graph.shape)
+
+    def allowed_values(self) -> np.ndarray:
+        return np.array([0, 1])
+
+    def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        occupied = states.reshape(len(states), -1) > 0
+        found = {"particles": occupied.sum(1), "sites": states > 0}
+        if (side := two_sides(self.graph.num_vertices, self.graph.edges, True)) is not None:
+            found["excess on one side"] = occupied[:, side].sum(1) - occupied[:, ~side].sum(1)
+        return found
 
     def fugacities(self) -> list[Numbers]:
         return [self.fugacity]

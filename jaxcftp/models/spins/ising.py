@@ -19,7 +19,7 @@ from jaxcftp.core.numbers import real, scalar
 from jaxcftp.core.types import Numbers, NumbersLike
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.common import parameters
-from jaxcftp.models.common.observables import dot, flat_states, over_edges
+from jaxcftp.models.common.observables import dot, flat_states, over_edges, warn_of_stray_values
 from jaxcftp.models.common.on_graph import GraphField
 from jaxcftp.models.spins.infinite_field import InfiniteField, as_clamp
 from jaxcftp.models.spins.ising_methods import METHODS, IsingTerms, advice_on
@@ -73,13 +73,10 @@ class Ising(WeightedSpins):
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i) as float32, of one state or of a batch."""
+        warn_of_stray_values(x, self.values)
         spins = flat_states(x, self.graph)
         pairs = over_edges(jnp.multiply, spins, self.graph)
         return -(dot(pairs, self.weights) + dot(spins, self.field))
-
-    def magnetization(self, x: ArrayLike) -> Array:
-        """M(x) = Σ x_i as float32, of one state or of a batch."""
-        return dot(flat_states(x, self.graph), 1.0)
 
     def usual_forms(self) -> Fields:
         graph = as_graph(self.graph)

@@ -18,6 +18,7 @@ from jaxcftp.core.numbers import scalar
 from jaxcftp.core.protocols import HasTemperedPath
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.models.common import parameters
+from jaxcftp.models.common.observables import warn_of_stray_values
 from jaxcftp.models.common.on_graph import GraphField
 from jaxcftp.models.spins import tables
 from jaxcftp.models.spins.model import SpinModel, checked_clamp
@@ -77,6 +78,7 @@ class MarkovField(SpinModel):
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ unary + Σ pairwise) as float32, of one state or of a batch."""
+        warn_of_stray_values(x, range(self.q))
         plain = self.with_unchecked(beta=np.ones(()), clamp=None)
         return -jnp.asarray(plain.log_weight(x), np.float32)
 

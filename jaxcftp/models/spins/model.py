@@ -28,10 +28,13 @@ from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common import listing, parameters
+from jaxcftp.models.common.observables import dot, flat_states
 from jaxcftp.models.common.on_graph import OnGraph, per_vertex_carried
 from jaxcftp.models.spins import by_rows, exact
 from jaxcftp.models.spins.methods import Method, named, quickest, when_traced
 from jaxcftp.models.spins.terms import Terms
+
+_MOST_PAIRS = 2**15  # Of neighbours, that `checks.compare` looks at one by one.
 
 
 class SpinModel(OnGraph):
@@ -133,6 +136,37 @@ class SpinModel(OnGraph):
             return self
         changes: Fields = {"method": quickest(terms, chains).name}
         return dataclasses.replace(self, **changes)
+
+    def with_sandwich(self) -> Self:
+        changes: Fields = {"method": self.methods[0].name}
+        return self if choice_left_to(self) is None else dataclasses.replace(self, **changes)
+
+    def allowed_values(self) -> np.ndarray:
+        return self.terms().values
+
+    def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        values, spins = self.allowed_values(), states.reshape(len(states), -1)
+        # A forbidden state is reported as such, so its energy need only be finite.
+        energy = np.nan_to_num(np.asarray(self.energy(states), float), posinf=0)
+        order = np.asarray(self.magnetization(states), float)
+        first, second = self.graph.edges[:: 1 + len(self.graph.edges) // _MOST_PAIRS].T
+        is_equal = states[..., None] == values.reshape(*[1] * states.ndim, -1)
+        found = {"energy": energy, "magnetization": order}
+        if values[0] < 0:
+            found["|magnetization|"] = abs(order)
+        if len(values) > 2:
+            found["count of each value"] = is_equal.reshape(*spins.shape, -1).sum(1)
+        found["sites"] = is_equal[..., 1] if len(values) == 2 else is_equal
+        if len(first):
+            found["neighbouring pairs"] = spins[:, first] == spins[:, second]
+        return found
+
+    def energy(self, x: ArrayLike) -> jax.Array:
+        raise NotImplementedError
+
+    def magnetization(self, x: ArrayLike) -> jax.Array:
+        """M(x) = Σ x_i as float32, of one state or of a batch."""
+        return dot(flat_states(x, self.graph), 1.0)
 
     def group_rows(self, rows: Stacked, trial: RowTrial) -> list[RowGroup]:
         return by_rows.groups(rows, self.methods, trial)

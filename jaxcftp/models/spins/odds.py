@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcftp.core import elementary
 from jaxcftp.core.numbers import namespace
 from jaxcftp.graphs.colouring import Adjacency
 from jaxcftp.models.common.parameters import max_by, sum_by
@@ -90,7 +91,7 @@ def nearer_tail(word: Array) -> Array:
 
 def logistic_noise(tail: Array) -> Array:
     """log(u / (1 - u)) from `nearer_tail`, with both tails at full precision."""
-    magnitude = jnp.log(abs(tail) / (np.float32(2**32) - abs(tail)))
+    magnitude = elementary.log(elementary.divide(abs(tail), np.float32(2**32) - abs(tail)))
     return jnp.where(tail > 0, magnitude, -magnitude)
 
 

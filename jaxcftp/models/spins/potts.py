@@ -22,7 +22,7 @@ from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.clusters.bonds import ADVICE
 from jaxcftp.models.common import parameters
-from jaxcftp.models.common.observables import dot, flat_states, over_edges
+from jaxcftp.models.common.observables import dot, flat_states, over_edges, warn_of_stray_values
 from jaxcftp.models.common.on_graph import GraphField
 from jaxcftp.models.spins.model import checked_clamp
 from jaxcftp.models.spins.potts_methods import METHODS, PottsTerms, colours
@@ -69,6 +69,7 @@ class Potts(WeightedSpins):
 
     def energy(self, x: ArrayLike) -> Array:
         """H(x) = -(Σ w_ij [x_i = x_j] + Σ h_i(x_i)) as float32, of one state or of a batch."""
+        warn_of_stray_values(x, range(self.q))
         states, field = flat_states(x, self.graph), jnp.asarray(self.field, np.float32)
         pairs = dot(over_edges(jnp.equal, states, self.graph), self.weights)
         if not field.ndim:

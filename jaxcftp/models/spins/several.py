@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core import control
+from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words, share_of
 from jaxcftp.core.numbers import namespace
@@ -95,7 +95,7 @@ class _Several(Kernel):
             halves = settle_words(*random_words(keys, counters, lanes_last=True, stream=stream))
             points.append(settle(jnp.concatenate(halves))[:size])
         gaps = [_gap_after(c, points) for c in range(count)]
-        return settle([per_lane(x) - jnp.log(gap) for x, gap in zip(own, gaps, strict=True)])
+        return settle([per_lane(x) - elementary.log(gap) for x, gap in zip(own, gaps, strict=True)])
 
     def _sums(self, bounds: Array, block: Stage) -> list[Array]:
         def add(sums: list[Array], tables: tuple[Array, Array]) -> tuple[list[Array], None]:

@@ -7,9 +7,11 @@ domino exists, as in a brick wall. Adding a cube moves one vertical domino along
 """
 
 import functools
+import math
 
 import numpy as np
 
+from jaxcftp.core import elementary
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import Numbers
@@ -50,11 +52,11 @@ def weights(sides: Sides, q: Numbers, direction: int) -> tuple[Wide, Wide] | Non
     if not is_traced(q) and q == 1:
         return None
     xp, (_, across, down) = namespace(q), board(sides)
-    log2_q = xp.where(q > 0, xp.log2(xp.where(q > 0, q, 1)), _LOG2_OF_NOTHING)
+    log2_q = xp.where(q > 0, elementary.log(xp.where(q > 0, q, 1)) / math.log(2), _LOG2_OF_NOTHING)
     logs = log2_q * xp.broadcast_to(direction * positions(down.shape[1]), down.shape)
     exponent = xp.floor(logs)
     ones = Wide(np.ones(across.shape, logs.dtype), np.zeros(across.shape, np.int32))
-    return ones, Wide(xp.exp2(logs - exponent), exponent.astype(np.int32))
+    return ones, Wide(elementary.exp((logs - exponent) * math.log(2)), exponent.astype(np.int32))
 
 
 def positions(columns: int) -> np.ndarray:

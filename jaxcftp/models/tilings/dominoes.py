@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from scipy import ndimage, sparse
 from scipy.sparse import csgraph
 
+from jaxcftp.core import elementary
 from jaxcftp.core.arguments import whole
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import Converted, parameter, static
@@ -245,10 +246,10 @@ def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
 
 def _flip_odds(surface: Surface, across: Any, down: Any) -> Any:
     """At a black corner a rise turns two dominoes across into two down; at a white, back."""
-    xp = namespace(across, down)
-    logs = xp.log(down[:, :-1]) + xp.log(down[:, 1:]) - xp.log(across[:-1]) - xp.log(across[1:])
+    xp, log = namespace(across, down), elementary.log
+    logs = log(down[:, :-1]) + log(down[:, 1:]) - log(across[:-1]) - log(across[1:])
     logs = xp.where(xp.isfinite(logs), xp.clip(logs, -_MOST_LOG, _MOST_LOG), np.nan)
-    return xp.exp(xp.pad(logs, 1) * _signs(surface.top.shape))
+    return elementary.exp(xp.pad(logs, 1) * _signs(surface.top.shape))
 
 
 def aztec_diamond(order: int) -> np.ndarray:

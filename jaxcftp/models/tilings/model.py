@@ -9,6 +9,7 @@ import functools
 from typing import Self
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxcftp.core.arguments import require_choice
 from jaxcftp.core.kernel import Kernel
@@ -37,6 +38,18 @@ class HeightModel(BuiltIn):
     def surface(self) -> Surface:
         """The heights that stand for the tilings."""
         raise NotImplementedError
+
+    def heights(self, sample: ArrayLike) -> Numbers:
+        raise NotImplementedError
+
+    def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        heights = np.asarray(self.heights(states), np.int32)
+        squares = (heights.astype(float) ** 2).sum((1, 2))
+        return {
+            "total height": heights.sum((1, 2)),
+            "total square height": squares,
+            "heights": heights,
+        }
 
     def rise_odds(self) -> Numbers:
         """The factor by which a rise multiplies a tiling's weight: one number, or one a site."""

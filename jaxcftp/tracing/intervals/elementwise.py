@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcftp.core.elementary import has_rough_functions
 from jaxcftp.tracing.intervals.facts import is_real, limits_of
 from jaxcftp.tracing.intervals.ranges import (
     Range,
@@ -187,6 +188,7 @@ def _remainder(site: Site, a: Range, b: Range) -> Range:
 
 def widened(x: Range, ulp: float, points: Array, scale: float = 0) -> Range:
     """By so many ULP of each end plus `scale`, except at `points`. An infinite end stays."""
+    ulp += _SERIES_ULP if has_rough_functions() else 0
     relative = ulp * float(jnp.finfo(x.dtype).eps)
     largest = float(jnp.finfo(x.dtype).max)
 
