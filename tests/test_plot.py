@@ -47,3 +47,8 @@ def test_vertices(ax, labels):
     plot.vertices(values, jaxcftp.Graph([(0, 1)], labels=labels), ax=ax)
     np.testing.assert_array_equal(ax.collections[1].get_array(), values)
     assert np.isfinite(ax.collections[1].get_offsets()).all()
+
+
+@pytest.mark.slow
+def test_the_sandwich_of_a_default_ising_model_follows_its_spins(ax):
+    assert plot.sandwich(jaxcftp.Ising(jaxcftp.grid((6, 6)), 0.4), 0, ax=ax).lines

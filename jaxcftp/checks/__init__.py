@@ -10,15 +10,20 @@ from jaxcftp.checks.matrices import (
     period,
     stationary_law,
 )
+from jaxcftp.checks.report import Comparison
+from jaxcftp.checks.verdict import check_invariance, compare
 from jaxcftp.core.protocols import Witness
 
 __all__ = [
+    "Comparison",
     "Fit",
     "Law",
     "Witness",
     "can_coalesce",
+    "check_invariance",
     "check_monotone",
     "coalescence_times",
+    "compare",
     "exact_law",
     "goodness_of_fit",
     "is_irreducible",

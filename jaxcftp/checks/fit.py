@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from jaxcftp.checks import chi_square, rare
+from jaxcftp.checks.autocorrelation import warn_if_autocorrelated
 from jaxcftp.checks.laws import Law, exact_law
 from jaxcftp.core.kernel import Coupling
 from jaxcftp.core.result import samples_of
@@ -35,7 +36,7 @@ class Fit(NamedTuple):
 
 
 def goodness_of_fit(samples: Any, law: Any) -> Fit:
-    """Test independent samples against an exact law. Thin a chain's path first.
+    """Test independent samples against an exact law. Autocorrelated samples draw a warning.
 
     A chi-square test, with rare states pooled, is joined by exact tests for an excess in those.
 
@@ -51,6 +52,7 @@ def goodness_of_fit(samples: Any, law: Any) -> Fit:
         True
     """
     (_, chance), counts, n = tally(samples, law)
+    warn_if_autocorrelated("samples", _series(_rows(samples)))
     impossible = int(n - counts[chance > 0].sum())
     distance = float(abs(counts / n - chance).sum() + (n - counts.sum()) / n) / 2
     # De Moivre's mean absolute deviation of a binomial count.
@@ -78,6 +80,22 @@ def two_sample(samples: Any, reference: Any) -> Fit:
     cells, or the coarse ones for floats.
     """
     a, b = _rows(samples), _rows(reference)
+    fit = between_rows(a, b)
+    if not warn_if_autocorrelated("samples", _series(a)):
+        warn_if_autocorrelated("reference", _series(b))
+    return fit
+
+
+def _series(rows: np.ndarray) -> list[np.ndarray]:
+    """A few numbers for each row, in which autocorrelation would show."""
+    if rows.shape[1] <= 1:
+        return list(rows.T.astype(float))
+    changes = (rows[:, 1:] != rows[:, :-1]).sum(1)
+    return [rows.sum(1, dtype=float), changes, rows[:, 0].astype(float), rows[:, -1].astype(float)]
+
+
+def between_rows(a: np.ndarray, b: np.ndarray, may_refuse: bool = True) -> Fit:
+    """`two_sample` of two tables. Too few rows to test are an error, if it `may_refuse`."""
     if a.shape[1] != b.shape[1]:
         raise ValueError(f"samples have {a.shape[1]} entries each, but reference {b.shape[1]}")
     both, numbers = _together(a, b), a.shape[1] == 1
@@ -88,7 +106,7 @@ def two_sample(samples: Any, reference: Any) -> Fit:
     if not numbers and totals[totals > 1].sum() < len(both) / 2:
         raise ValueError(
             "most of these states occur only once, so no test of them could fail; compare a "
-            "number such as the energy of each"
+            "number such as the energy of each, or use checks.compare"
         )
     order = np.arange(len(totals)) if numbers else np.argsort(totals, kind="stable")
     cell = _pooled(share * totals[order])[np.argsort(order)]
@@ -101,7 +119,7 @@ def two_sample(samples: Any, reference: Any) -> Fit:
     first = np.bincount(state[: len(a)], minlength=len(totals))
     pooled = chi_square.between_sets(coarse, table) if cell.any() else 1.0
     p_value = _joined(pooled, rare.between_sets(first[order], totals[order]))
-    if not cell.any() and p_value > _CLEAR:
+    if may_refuse and not cell.any() and p_value > _CLEAR:
         raise ValueError("there are too few samples to compare; draw more")
     if not cell.any():  # one cell would show no distance
         table = np.array([first, totals - first])

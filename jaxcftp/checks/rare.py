@@ -36,11 +36,24 @@ def between_sets(first: np.ndarray, totals: np.ndarray) -> float:
         # Chernoff's bound on a binomial tail holds without replacement too (Hoeffding, 1963).
         surprise = special.rel_entr(k, n * share) + special.rel_entr(n - k, n * (1 - share))
         looks.append(2 * len(starts) * np.exp(-surprise.max()))
-    # Or many states may each be in one set alone, a few times over.
+    return _least_of([*looks, *_in_one_set_alone(first, totals)])
+
+
+def confined(first: np.ndarray, totals: np.ndarray) -> float:
+    """The p-value for states that recur in one set alone: many a few times, or one many times."""
+    share, recurs = first.sum() / totals.sum(), totals > 1
+    alone = np.where(first == totals, share**totals, np.where(first == 0, (1 - share) ** totals, 1))
+    return _least_of(
+        [*_in_one_set_alone(first, totals), 2 * max(recurs.sum(), 1) * alone[recurs].min(initial=1)]
+    )
+
+
+def _in_one_set_alone(first: np.ndarray, totals: np.ndarray) -> list[float]:
+    share, looks = first.sum() / totals.sum(), []
     for own, part in ((first, share), (totals - first, 1 - share)):
         alone = int(((own == totals) & (totals > 1)).sum())
         looks.append(_so_many(alone, (part ** totals[totals > 1]).sum()))
-    return _least_of(looks)
+    return looks
 
 
 def _repeats(counts: np.ndarray, chance: np.ndarray, times: int) -> float:

@@ -9,9 +9,11 @@ from jaxcftp.plot.diagnostics import coalescence_times, law, sandwich
 from jaxcftp.plot.patterns import points
 from jaxcftp.plot.states import hard_core, lattice, vertices
 from jaxcftp.plot.tilings import dominoes, lozenges, square_ice
+from jaxcftp.plot.verdicts import comparison
 
 __all__ = [
     "coalescence_times",
+    "comparison",
     "dominoes",
     "hard_core",
     "lattice",

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxcftp import checks
 from jaxcftp.checks.fit import tally
 from jaxcftp.core.keys import as_key
-from jaxcftp.core.protocols import HasChain
+from jaxcftp.core.protocols import HasChain, HasSandwich
 from jaxcftp.driver.program import lane_types
 from jaxcftp.plot.canvas import COLOURS, axes, name_ticks
 from jaxcftp.tracing.fresh import Tracing
@@ -58,6 +58,8 @@ def sandwich(
 
     `observe(state)` is the height drawn; by default, the mean of the state's entries.
     """
+    if isinstance(model, HasSandwich):
+        model = model.with_sandwich()
     if isinstance(model, HasChain):
         model = model.with_chain()
     _require_paths(model, as_key(key))

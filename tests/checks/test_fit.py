@@ -76,7 +76,7 @@ def test_false_alarms_far_in_the_tail_by_enumeration():
     ],
 )
 def test_an_excess_in_rare_states_fails(samples, law):
-    assert checks.goodness_of_fit(samples, law).p_value < 1e-6
+    assert checks.goodness_of_fit(np.random.default_rng(0).permutation(samples), law).p_value < 1e-6
 
 
 def test_a_little_noise_among_samples_of_a_cold_model_fails():
@@ -85,7 +85,7 @@ def test_a_little_noise_among_samples_of_a_cold_model_fails():
     for fails in (False, True):
         for fit in (checks.goodness_of_fit(theirs, law), checks.two_sample(theirs, ours)):
             assert (fit.p_value < 1e-6) == fails
-        theirs[:10] = rng.choice([-1, 1], (10, 3, 3))
+        theirs[::50] = rng.choice([-1, 1], (10, 3, 3))
 
 
 @pytest.mark.parametrize("stray", [0.3, 10])

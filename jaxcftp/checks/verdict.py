@@ -1,0 +1,236 @@
+"""A verdict on any sampler, by comparing it with exact samples."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcftp.checks import contrasts, measures, rare
+from jaxcftp.checks.autocorrelation import effective_size, warn_if_autocorrelated
+from jaxcftp.checks.contrasts import Statistic
+from jaxcftp.checks.fit import between_rows
+from jaxcftp.checks.measures import Functions, Measured, as_states, count_of
+from jaxcftp.checks.report import Comparison
+from jaxcftp.core.arguments import as_function, whole
+from jaxcftp.core.kernel import Coupling
+from jaxcftp.core.keys import as_key
+from jaxcftp.core.types import KeyLike, PyTree
+from jaxcftp.driver.calls import sample
+from jaxcftp.mcmc.forward import run
+
+# The exact samples take another key, in case the user's own samples came from the same one.
+_OTHER_KEY = np.uint32(0x85EBCA6B)
+_FEWEST = 8  # Fewer samples cannot be compared at all.
+_PLENTY = 10_000  # More exact samples than this add little.
+# Chains can be judged at this effective size. With many chains, their spread shows the error of a
+# slow statistic directly, so that only the quickest need reach it.
+_ENOUGH, _MANY_CHAINS, _ENOUGH_OF_MANY = 100, 10, 16
+
+
+def compare(
+    samples: Any,
+    reference: Any,
+    key: KeyLike = 0,
+    *,
+    statistics: Functions | None = None,
+    chains: bool = False,
+) -> Comparison:
+    """Test whether samples have the law of a model, of any size, by comparison with exact samples.
+
+    Several statistics are compared in mean and in distribution, and there is one p-value for them
+    all. Each model brings its own. For spins they are the energy, the magnetization, single sites
+    and neighbouring pairs. Independent samples are also checked for states that repeat too often.
+
+    Args:
+        samples: Independent states, one in each row, or a `Result`. They may be a pytree of arrays.
+        reference: A model, from which about twice as many exact samples are drawn, or else exact
+            samples that are independent of `samples`.
+        key: For drawing the exact samples.
+        statistics: Maps names to functions of one state, each of which returns a number or an
+            array. They take the place of the usual ones.
+        chains: Whether `samples` is [chains, steps, ...], the paths of Markov chains after any
+            burn-in. The test then allows for autocorrelation.
+
+    Returns:
+        A `Comparison`. Its `p_value` is NaN, with a warning, if the chains are too short to judge.
+
+    Raises:
+        ValueError: If the states have another shape than the model's, or values that it lacks.
+
+    Example:
+        >>> import jaxcftp
+        >>> model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), beta=0.3)
+        >>> too_cold = jaxcftp.sample(jaxcftp.Ising(model.graph, beta=0.33), 0, 2000)
+        >>> found = jaxcftp.checks.compare(too_cold, model)
+        >>> found.p_value < 1e-6, found.worst
+        (True, 'energy')
+    """
+    if isinstance(samples, Coupling):
+        raise TypeError("the samples come first, and then the model or its exact samples")
+    ours, paths = as_states("samples", samples, 2 if chains else 1), 0
+    if chains:
+        paths = count_of(ours)
+        ours = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), ours)
+    count, model = count_of(ours), reference if isinstance(reference, Coupling) else None
+    if count < _FEWEST:
+        raise ValueError(f"{count} samples are too few to compare; for one chain, pass path[None]")
+    measures.require_values(model, ours, "samples")
+    if model is None:
+        theirs = as_states("reference", reference)
+    else:
+        wanted = min(2 * count, _PLENTY) if chains else max(min(2 * count, _PLENTY), count)
+        theirs = _exact(model, key, wanted)
+    _require_alike(ours, theirs, chains)
+    a, b = measures.measured(ours, theirs, model, statistics)
+    impossible = measures.impossible(model, ours)
+    if chains:
+        return _of_chains(a, b, paths, impossible)
+
+    series = [x if x.ndim == 1 else x.reshape(count, -1).sum(1) for x in a.values()]
+    warn_if_autocorrelated("samples", series)
+    found = {
+        name: contrasts.compared(a[name], b[name], contrasts.of_independent, count) for name in a
+    }
+    if statistics is None:
+        found["repeated states"] = _repeats(ours, theirs)
+    return _joined(found, a, b, impossible)
+
+
+def check_invariance(
+    step: Callable[[PyTree, Array], PyTree],
+    model: Coupling,
+    key: KeyLike = 0,
+    n: int = 4096,
+    *,
+    steps: int = 8,
+    statistics: Functions | None = None,
+) -> Comparison:
+    """Test whether an MCMC step keeps a model's law, by starting it from exact samples.
+
+    A correct step leaves exact samples exact, however slowly it mixes. So this needs no burn-in,
+    and suits a unit test. It cannot tell whether the chain reaches every state.
+
+    Args:
+        step: A pure `step(state, key)` of one state.
+        model: The law that it should keep.
+        key: For the exact samples and for the steps.
+        n: How many exact samples to start from.
+        steps: How many steps each takes. More steps let a small error build up.
+        statistics: As for `compare`.
+
+    Returns:
+        A `Comparison` of the states after the steps with the same samples before them.
+
+    Raises:
+        ValueError: If the step gives values that the model lacks.
+
+    Example:
+        >>> import jax, jaxcftp
+        >>> model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), beta=0.3)
+        >>> def flip_all(x, key):
+        ...     return jax.numpy.where(jax.random.bernoulli(key), x, -x)
+        >>> jaxcftp.checks.check_invariance(flip_all, model).p_value > 1e-4
+        True
+
+    Gandy and Scott (2020), "Unit testing for MCMC and other Monte Carlo methods", arXiv:2001.06465.
+    """
+    if isinstance(step, Coupling):
+        raise TypeError("the step comes first, and then the model")
+    steps, traceable = whole("steps", steps, 1), as_function("step", step)
+    before = _exact(model, key, whole("n", n, _FEWEST))
+    # The samples take the types that the step gives, such as int32 in place of int8.
+    one = jax.tree.map(lambda x: x[0], before)
+    returned = jax.eval_shape(lambda: step(jax.tree.map(jax.numpy.asarray, one), as_key(key)))
+    starts = before
+    if len({jax.tree.structure(returned), jax.tree.structure(before)}) == 1:
+        starts = jax.tree.map(lambda x, kind: x.astype(kind.dtype), before, returned)
+    after = jax.tree.map(lambda x: x[:, 0], run(traceable, starts, key, steps, thin=steps))
+    measures.require_values(model, after, "a state after the steps")
+    pairs = zip(jax.tree.leaves(starts), jax.tree.leaves(after), strict=True)
+    if all(np.array_equal(x, y, equal_nan=True) for x, y in pairs):
+        message = f"no state differed after {steps} steps, so the test says nothing of the step"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    a, b = measures.measured(after, before, model, statistics)
+    found = {name: contrasts.compared(a[name], b[name], contrasts.of_pairs, n) for name in a}
+    return _joined(found, a, b, measures.impossible(model, after))
+
+
+def _exact(model: Coupling, key: KeyLike, n: int) -> PyTree:
+    key = as_key(key)
+    words = jax.random.key_data(key) ^ _OTHER_KEY
+    return sample(model, jax.random.wrap_key_data(words, impl=jax.random.key_impl(key)), n).samples
+
+
+def _require_alike(ours: PyTree, theirs: PyTree, chains: bool) -> None:
+    def shapes(states: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: str(x.shape[1:]), states)
+
+    def unpadded(x: np.ndarray) -> str:
+        """Patterns of points may have different numbers of spare rows."""
+        return str((x.ndim, x.shape[2:] if is_padded else x.shape[1:]))
+
+    is_padded = measures.are_patterns(theirs)
+    if jax.tree.map(unpadded, ours) != jax.tree.map(unpadded, theirs):
+        hint = (
+            "Give [chains, steps, ...]" if chains else "For [chains, steps, ...], use chains=True"
+        )
+        raise ValueError(
+            f"a sample has shape {shapes(ours)}, but an exact one has shape {shapes(theirs)}. "
+            + hint
+        )
+
+
+def _repeats(ours: PyTree, theirs: PyTree) -> Statistic:
+    """Whether states recur more in one set than in the other. The mean is the share of repeats."""
+    first, second = np.split(measures.identities(ours, theirs), [count_of(ours)])
+    totals = np.bincount(np.append(first, second))
+    p_value = rare.confined(np.bincount(first, minlength=len(totals)), totals)
+    if totals[totals > 1].sum() >= totals.sum() / 2 and len(first) >= _ENOUGH:
+        # As rows, they are taken for labels, which have no order.
+        a, b = (np.stack([x, x], axis=1) for x in (first, second))
+        p_value = 2 * min(p_value, between_rows(a, b, may_refuse=False).p_value)
+    shares = [1 - len(np.unique(x[: len(first)])) / len(x[: len(first)]) for x in (first, second)]
+    return Statistic(
+        min(p_value, 1), shares[0], shares[1], math.nan, "distribution", (), len(first)
+    )
+
+
+def _of_chains(a: Measured, b: Measured, paths: int, impossible: int) -> Comparison:
+    totals = {name: x.reshape(len(x), -1).sum(1, dtype=float) for name, x in a.items()}
+    count = len(next(iter(totals.values())))
+    sizes = {name: effective_size(x.reshape(paths, -1)) for name, x in totals.items()}
+    varying = [min(size, count) for size in sizes.values() if not math.isnan(size)] or [paths]
+    least, found = min(varying), {}
+    for name, size in sizes.items():
+        # One entry of an array may be as slow as the slowest statistic, though their sum is not.
+        size = least if math.isnan(size) or a[name].ndim > 1 else min(size, count)
+        found[name] = contrasts.compared(
+            a[name], b[name], contrasts.of_chains(paths, count / size), size
+        )
+    are_many = paths >= _MANY_CHAINS and least >= _ENOUGH_OF_MANY and max(varying) >= _ENOUGH
+    result = _joined(found, a, b, impossible, too_short=least < _ENOUGH and not are_many)
+    if result.too_short:
+        warnings.warn(result.verdict, RuntimeWarning, stacklevel=3)
+    return result
+
+
+def _joined(
+    found: dict[str, Statistic], a: Measured, b: Measured, impossible: int, too_short: bool = False
+) -> Comparison:
+    """By Bonferroni's inequality, which holds however the statistics depend on each other."""
+    p_value = min(1.0, len(found) * min(x.p_value for x in found.values()))
+    too_short = too_short and not impossible
+    if too_short:
+        found = {name: x._replace(p_value=math.nan) for name, x in found.items()}
+    return Comparison(
+        0.0 if impossible else math.nan if too_short else p_value,
+        found,
+        min(x.effective_size for x in found.values()),
+        too_short,
+        impossible,
+        {name: (a[name], b[name]) for name in found if name in a and a[name].ndim == 1},
+    )
