@@ -105,9 +105,9 @@ def test_a_value_that_rules_states_out_has_no_gradient():
     assert np.isfinite([value, slope[1]]).all() and np.isnan(slope[0])
 
 
-def below(top):
+def below(top, is_below=jnp.less):
     def log_target(x):
-        return jnp.where(x < top, 0.0, -jnp.inf)
+        return jnp.where(is_below(x, top), 0.0, -jnp.inf)
 
     return jaxcftp.IndependenceSampler(log_target, jax.random.uniform, lambda x: 0.0, 0.0)
 
@@ -116,6 +116,11 @@ def below(top):
     "build, jumps",
     [
         (below, True),
+        (lambda h: below(h, lambda x, h: jnp.minimum(x, h) == x), True),
+        (lambda h: below(h, lambda x, h: jnp.signbit(x - h)), True),
+        (lambda h: below(h, lambda x, h: jnp.argmin(jnp.stack([h, x])) > 0), True),
+        (lambda h: below(h, lambda x, h: jnp.isfinite(jnp.log(h - x))), True),
+        (lambda h: jaxcftp.PointProcess(10, lambda r: jax.nn.sigmoid(r - h), 0.2, 1), False),
         (lambda h: jaxcftp.Strauss(10, 0.5, h, 1), True),
         (lambda h: jaxcftp.PointProcess(10, lambda r: jnp.where(r < h, 0.0, 1.0), 0.2, 1), True),
         (lambda h: jaxcftp.PointProcess(10, lambda r: jnp.where(r < 0.1, h, 1.0), 0.2, 1), False),
@@ -165,6 +170,26 @@ def test_a_transition_near_the_start_of_the_path_is_not_missed(monkeypatch):
     monkeypatch.setattr(SpinModel, "exact_log_partition", lambda _: None)
     mean, error, _ = infer.log_partition(model, 0)
     assert 0 < error <= 0.05 and abs(mean - 7 * 20_000 - np.log(2)) < 5 * error
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", [1e-3, 30, 1e5])
+def test_the_intervals_cover_the_truth_when_one_field_is_on_another_scale(field, monkeypatch):
+    model = jaxcftp.Ising(jaxcftp.grid((2, 3)), 0.4, {0: field}, method="heat_bath")
+    truth = infer.log_partition(model, 0).mean
+    monkeypatch.setattr(SpinModel, "exact_log_partition", lambda _: None)
+    found = np.array([infer.log_partition(model, seed, error=0.2)[:2] for seed in range(40)])
+    scores = abs(found[:, 0] - truth) / found[:, 1]
+    assert scores.max() < 5
+    assert stats.binomtest(int((scores < 1.96).sum()), 40, 0.95, "less").pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_an_estimate_that_saw_no_rare_event_does_not_claim_to_be_exact(monkeypatch):
+    model = jaxcftp.HardCore(jaxcftp.Graph([], 6), 1e-5)
+    monkeypatch.setattr(type(model), "exact_log_partition", lambda _: None)
+    mean, error, _ = infer.log_partition(model, 0)
+    assert abs(mean - 6 * np.log1p(1e-5)) < 3 * error
 
 
 @pytest.mark.parametrize("q", [0, 0.7, 1, 1.6])

@@ -32,7 +32,8 @@ def sample(
 ) -> Result:
     """Draw independent exact samples, numbered `start` to `start + n - 1`.
 
-    Sample i depends on the model, the key and i, and on no other argument.
+    Sample i depends on the model, the key and i, and on no other argument. The one exception is
+    that real arithmetic in a user's own step may round differently in a batch of another size.
 
     Args:
         model: A built-in model, `Bounded`, `Monotone`, `Exhaustive`, or any `Coupling`.

@@ -72,6 +72,13 @@ def widest(kernel: Kernel, lane_bytes: int, device: Any) -> int:
     return 2 ** int(math.log2(max(best, 1)))
 
 
+def in_tiles(kernel: Kernel, lanes: int, device: Any, has_spare_workers: bool) -> Kernel:
+    """The form of the kernel that suits this device."""
+    return kernel.in_tiles_of(
+        lanes, device.platform, device.platform == "cpu" and has_spare_workers
+    )
+
+
 def first_costs(
     kernel: Kernel, lane_bytes: int, lanes: int, compiled: set[int], devices: Sequence[Any]
 ) -> Costs:

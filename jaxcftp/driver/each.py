@@ -87,7 +87,10 @@ def sample_each(
 
 
 def sample_rows(build: Build, parameters: PyTree, key: KeyLike, n: int, options: Options) -> Result:
-    """Here `options.observe` takes a pair: a row of parameters, and a state."""
+    """Here `options.observe` takes a pair: a row of parameters, and a state.
+
+    `options.start` is the number of each row's first sample.
+    """
     call = _Call(build, _as_rows(parameters), as_key(key), whole("n", n), options)
     if is_traced(call.key):
         raise TypeError("sample_each runs on the host; under jit or vmap use sample_one")
@@ -205,7 +208,7 @@ class _Call(NamedTuple):
                 part = job.empty(job.n)
                 try:
                     with job:
-                        job.fill(part, 0)
+                        job.fill(part, job.start)
                 except CoalescenceError as error:
                     failure = failure or error  # the other rows can still be finished
                 for kept, x in zip(jax.tree.leaves(out), jax.tree.leaves(part), strict=True):
@@ -268,7 +271,8 @@ class _Call(NamedTuple):
             kernel = Rows(
                 kernels, np.uint32(len(chosen)), streams[slots].astype(np.uint32), observed
             )
-            yield chosen, Job(kernel, key, n * len(chosen), options, self._subject(names[chosen]))
+            by_lane = options._replace(start=options.start * len(chosen))
+            yield chosen, Job(kernel, key, n * len(chosen), by_lane, self._subject(names[chosen]))
 
     def _require_valid(self, kernels: Stacked, names: np.ndarray) -> None:
         if (valid := kernels.as_one().valid) is not None and not np.all(valid := np.asarray(valid)):
@@ -287,7 +291,12 @@ class _Call(NamedTuple):
         met = np.zeros(recipes.count, bool)
         schedule = [steps // _TRIAL_GROWTH**k for k in (2, 1, 0)]
         options = self.options._replace(
-            schedule=schedule, max_steps=steps + 1, patience=WORD, progress=False, observe=None
+            start=0,
+            schedule=schedule,
+            max_steps=steps + 1,
+            patience=WORD,
+            progress=False,
+            observe=None,
         )
         for chosen, job in self._jobs(recipes, names, key, 1, np.zeros_like(names), options):
             part = job.empty(job.n)

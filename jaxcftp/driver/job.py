@@ -74,8 +74,9 @@ class Job:
         most = min(hardware.widest(kernel, lane_bytes, devices[0]), self.batch_size or WORD)
         share = math.ceil(self.n / (workers := hardware.worker_count(devices)))
         lanes = min(most, 2 ** math.ceil(math.log2(max(share, 1))))
-        platform = devices[0].platform
-        kernel = kernel.in_tiles_of(lanes, platform, platform == "cpu" and 2 * self.n <= workers)
+        kernel = hardware.in_tiles(
+            kernel, lanes, devices[0], has_spare_workers=2 * self.n <= workers
+        )
         self._workers = Workers((kernel, observe, key), devices)
         compiled = self._workers.compiled_widths()
         near = [w for w in compiled if lanes / 2 <= w <= min(2 * lanes, most)]

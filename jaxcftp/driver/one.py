@@ -1,5 +1,7 @@
 """`sample_one`: a whole run of coupling from the past as one traceable function."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,10 +67,12 @@ def _by_doubling(kernel: Kernel, key: Array, limit: Array) -> Result:
         return _in_any_lane(enough == 0) & (horizon < limit)
 
     def attempt(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
-        last, bounds, enough = carry
+        last, earlier, enough = carry
         horizon = jnp.maximum(last + jnp.minimum(last, limit - last), first)
-        bounds, taken = (bounds, last) if kernel.backward else (start, jnp.uint32(0))
+        bounds, taken = (earlier, last) if kernel.backward else (start, jnp.uint32(0))
         bounds = run_steps(kernel, bounds, keys, horizon, taken, horizon)
+        if kernel.needs_doubling():  # Under `vmap`, a lane that was done must keep that sample.
+            bounds = jax.tree.map(functools.partial(jnp.where, enough > 0), earlier, bounds)
         done = (kernel.met(bounds) | (kernel.faulty(bounds) > 0))[0]
         return horizon, bounds, jnp.where((enough == 0) & done, horizon, enough)
 

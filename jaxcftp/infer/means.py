@@ -66,7 +66,8 @@ def expectation(
 
         def with_gradient(mean: Array, x: Array) -> Array:
             x = lax.stop_gradient(jnp.where(jnp.isfinite(x).all(0, keepdims=True), x, 0))
-            return mean + jnp.tensordot(score, x - x.mean(0, keepdims=True), 1) / (len(x) - 1)
+            centred = x - x.mean(0, keepdims=True)
+            return mean + jnp.tensordot(score, centred, 1, precision="highest") / (len(x) - 1)
 
         means = jax.tree.map(with_gradient, means, values)
     else:

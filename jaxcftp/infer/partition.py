@@ -2,6 +2,8 @@
 
 The path is cut into strata, with two random points in each, whose difference gives the variance.
 A pilot puts more strata where the slope changes fast, so that no change hides between the points.
+A term of size h in the log weight acts at t near 1 / h. So some strata are always spaced evenly in
+log t, which gives each scale its share even if the pilot happens to see nothing there.
 """
 
 import itertools
@@ -30,6 +32,10 @@ _LEAST_STRATA = 512
 _MARGIN = 1.4  # more samples than the pilot's variance asks for, as that is an estimate too
 _PLACING = 0.2  # the share of the variance that may come of where the points fall
 _MOST_SAMPLES = 2**30
+_FIRST_SCALE, _LEAST_SCALE = 2.0**-20, 2.0**-60  # the t down to which strata are even in log t
+_NEGLIGIBLE = 0.01  # the most that log Z may change below that t
+_FEW_EVENTS, _UNSEEN = 32, 4  # see `_integral`
+_FLOAT32_EPS, _ROUNDING_SHARE = 2.0**-23, 0.5
 
 
 def log_partition(model: Any, key: Any, *, error: float = 0.05) -> Estimate:
@@ -84,6 +90,14 @@ def _estimate(model: HasTemperedPath, key: Array, error: float, bar: Bar) -> Est
         strata = 2 ** math.ceil(math.log2(fine_enough))
         finer = np.interp(np.linspace(0, pilot, strata + 1), np.arange(len(edges)), edges)
         estimate = _integral(model, next(keys), finer, math.ceil(samples / (2 * strata)), bar)
+        # Log weights are float32 on the device, and their rounding need not average out.
+        rounding = _FLOAT32_EPS * abs(estimate.mean - model.log_partition_at_zero())
+        if rounding > _ROUNDING_SHARE * error:
+            raise ValueError(
+                f"log Z is about {estimate.mean:.6g}, so float32 rounding could make an error "
+                f"of {rounding:.2g}. Allow a larger error, or clamp the spins that a field pins"
+            )
+        estimate = estimate._replace(standard_error=math.hypot(estimate.standard_error, rounding))
         if estimate.standard_error <= error:
             return estimate
         samples = _MARGIN * estimate.effective_size * estimate.standard_error**2 / allowed
@@ -93,17 +107,28 @@ def _estimate(model: HasTemperedPath, key: Array, error: float, bar: Bar) -> Est
 
 def _pilot(model: Any, keys: Iterator[Array], bar: Bar) -> tuple[np.ndarray, float, float]:
     """Edges of strata; the variance from placing their points; and that from one draw in each."""
-    edges = np.linspace(0, 1, _PILOT_POINTS)
+    scale = _FIRST_SCALE
+    edges = _spaced(np.array([0.0, 1.0]), np.zeros(1), scale)
     for attempt in range(1, _MOST_PILOTS + 1):
         slopes, widths = _slopes(model, next(keys), edges, _PILOT_DRAWS, bar), np.diff(edges)
         hidden = widths * abs(np.diff(slopes.mean(1)))
-        if hidden.max() <= _UNEVEN * hidden.mean() or attempt == _MOST_PILOTS:
+        is_fine_enough = scale * np.ptp(slopes) <= _NEGLIGIBLE or scale == _LEAST_SCALE
+        if (is_fine_enough and hidden.max() <= _UNEVEN * hidden.mean()) or attempt == _MOST_PILOTS:
             break
-        shares = np.cumsum([0, *(widths + 1 / len(widths) + hidden / hidden.sum())])
-        edges = np.interp(np.linspace(0, shares[-1], len(edges)), shares, edges)
+        if not is_fine_enough:
+            scale = max(_NEGLIGIBLE / (_UNEVEN * np.ptp(slopes)), _LEAST_SCALE)
+        edges = _spaced(edges, 1 / len(widths) + hidden / (hidden.sum() or 1), scale)
     variances = slopes.var(1, ddof=1)
     noise = widths**2 @ (variances[:-1] + variances[1:]) / 2
     return edges, hidden @ hidden / 24, noise  # a uniform point has 1 / 12, and there are two
+
+
+def _spaced(edges: np.ndarray, shares: np.ndarray, scale: float) -> np.ndarray:
+    """New edges: some even in t, some even in log t from `scale`, and the rest by `shares`."""
+    grid = np.union1d(edges, np.geomspace(scale, 1, _PILOT_POINTS))
+    by_shares = np.interp(grid, edges, np.append(0, np.cumsum(shares)))
+    measure = grid + np.log1p(grid / scale) / np.log1p(1 / scale) + by_shares
+    return np.interp(np.linspace(0, measure[-1], _PILOT_POINTS), measure, grid)
 
 
 def _integral(model: Any, key: Array, edges: np.ndarray, draws: int, bar: Bar) -> Estimate:
@@ -113,7 +138,11 @@ def _integral(model: Any, key: Array, edges: np.ndarray, draws: int, bar: Bar) -
     slopes = _slopes(model, for_samples, points.ravel(), draws, bar)
     first, second = widths * slopes.mean(1).reshape(2, -1)
     mean = model.log_partition_at_zero() + (first + second).sum() / 2
-    return Estimate(float(mean), float(np.linalg.norm(first - second) / 2), float(slopes.size))
+    error = float(np.linalg.norm(first - second) / 2)
+    if np.count_nonzero(first != second) < _FEW_EVENTS:
+        # The slope changes only by rare events, and a few more of those could have been seen.
+        error = math.hypot(error, _UNSEEN * widths.max() / draws)
+    return Estimate(float(mean), error, float(slopes.size))
 
 
 def _slopes(model: Any, key: Array, points: np.ndarray, draws: int, bar: Bar) -> np.ndarray:

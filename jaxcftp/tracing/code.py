@@ -179,8 +179,8 @@ class _Reader:
         bodies: list[Body] = []
         if kind == "scan":
             inner = opened(params["jaxpr"])[0]
-            carried = _same_rank(eqn.outvars, inner.outvars)
-            fixed = _same_rank(eqn.invars, inner.invars) - carried
+            carried = unscanned(eqn.outvars, inner.outvars)
+            fixed = unscanned(eqn.invars, inner.invars) - carried
             bodies, operands = [self.body(params["jaxpr"], operands[:fixed])], operands[fixed:]
             params = {x: params[x] for x in ("length", "reverse", "unroll")} | {"carried": carried}
         elif kind == "while" and not params["cond_jaxpr"].out_avals[0].shape:  # not under `vmap`
@@ -259,6 +259,6 @@ def digest_of(array: Any) -> str:
     return hashlib.sha256(np.asarray(array).tobytes()).hexdigest()
 
 
-def _same_rank(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+def unscanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
     """How many of a scan's operands or results have no axis for its steps."""
     return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))

@@ -5,11 +5,14 @@ gave to `jit`, `scan` or `cond`, with the values that it read then. It keeps one
 named axes, though, so under an axis with a new name it calls those again too.
 """
 
+import collections
 import dataclasses
 import functools
 import itertools
 import os
+import sys
 from collections.abc import Callable, Hashable, Iterator
+from types import CodeType, FrameType
 from typing import Any
 
 import jax
@@ -25,10 +28,12 @@ from jaxcftp.tracing.analysis import Analysis, analyse
 from jaxcftp.tracing.code import Code, jaxprs_in, opened, read
 
 CLEAR_EVERY = 300  # new axes; JAX never forgets the traces made under one, which take about 1 MB
-_REMEMBERED = 1024  # verdicts on inlined functions
+_REMEMBERED = 1024  # verdicts of `_hides_a_trace`
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _axes = itertools.count(1)
-_inlines: dict[str, bool] = {}
+_hides: dict[str, bool] = {}
+_OURS_AND_JAXS = "jaxcftp", "jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "opt_einsum"
+_LIBRARIES = {*sys.stdlib_module_names, *_OURS_AND_JAXS}
 
 
 @pytree
@@ -94,16 +99,14 @@ class Tracing:
 
         jaxpr, results = trace([])
         code, constants = read(jaxpr)
-        if self._fresh and (_holds_a_trace(jaxpr) or _inlines_a_trace(code.digest, jaxpr, trace)):
+        if self._fresh and (_holds_a_trace(jaxpr) or _hides_a_trace(code.digest, trace)):
             jaxpr, results = trace([(self._axis, 1)])
             code, constants = read(jaxpr)
         return _bind(code, constants, bound, jax.tree.structure(results))
 
     @functools.cached_property
     def _axis(self) -> Hashable:
-        if (number := next(_axes)) % CLEAR_EVERY == 0:
-            jax.clear_caches()
-        return f"jaxcftp {number}"
+        return _new_axis()
 
 
 @functools.cache
@@ -139,29 +142,42 @@ def _holds_a_trace(jaxpr: Any) -> bool:
     return False
 
 
-def _inlines_a_trace(digest: str, jaxpr: Any, trace: Callable[..., Any]) -> bool:
-    """An inlined `jit` leaves no mark, but with `jit` off, more lines of the user's code are seen.
+def _hides_a_trace(digest: str, trace: Callable[..., Any]) -> bool:
+    """Whether JAX has kept a trace of the user's code without leaving a mark in the jaxpr.
 
-    This is asked once of each new trace, which is about to be compiled anyway.
+    An inlined `jit` does that, and so do functions of JAX's that take a function, such as
+    `jnp.piecewise`. Under a new axis, more of the user's functions are then called. This is asked
+    once of each new trace, which is about to be compiled anyway.
     """
-    if digest not in _inlines:
-        if len(_inlines) >= _REMEMBERED:
-            _inlines.clear()
-        seen = []
-        try:
-            with jax.disable_jit():
-                seen = [_lines(jaxpr), _lines(trace([])[0])]
-        except Exception:  # without `jit` it gets other arguments, and may not run at all
-            pass
-        _inlines[digest] = not seen or not seen[1] <= seen[0]
-    return _inlines[digest]
+    if digest not in _hides:
+        if sys.getprofile() is not None:  # Another profiler is at work, so take the safe answer.
+            return True
+        if len(_hides) >= _REMEMBERED:
+            _hides.clear()
+        _hides[digest] = bool(_calls(lambda: trace([(_new_axis(), 1)])) - _calls(lambda: trace([])))
+    return _hides[digest]
 
 
-def _lines(jaxpr: Any) -> set[tuple[str, int]]:
-    """Where, outside JAX, each primitive was asked for."""
-    found: set[tuple[str, int]] = set()
-    for eqn in opened(jaxpr)[0].eqns:
-        frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
-        outside = (x for x in frames if not x.file_name.startswith(JAX_FOLDER))
-        found.update((x.file_name, x.line_num) for x in itertools.islice(outside, 1))
-    return found
+def _calls(action: Callable[[], object]) -> collections.Counter[CodeType]:
+    """How often each Python function runs, other than ours, JAX's and those they stand on."""
+    counts: collections.Counter[CodeType] = collections.Counter()
+
+    def note(frame: FrameType, event: str, _: object) -> None:
+        if event == "call":
+            package = str(frame.f_globals.get("__name__")).partition(".")[0]
+            if package not in _LIBRARIES and not package.startswith("namedtuple_"):
+                counts[frame.f_code] += 1
+
+    sys.setprofile(note)
+    try:
+        action()
+    finally:
+        sys.setprofile(None)
+    return counts
+
+
+def _new_axis() -> Hashable:
+    number = next(_axes)
+    if number % CLEAR_EVERY == 0 and os.environ.get("JAXCFTP_CLEAR_CACHES") != "0":
+        jax.clear_caches()
+    return f"jaxcftp {number}"

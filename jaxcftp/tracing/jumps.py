@@ -1,4 +1,8 @@
-"""Which of the arrays that a function closes over can move a jump in it."""
+"""Which of the arrays that a function closes over can move a jump in it.
+
+Wherever such an array meets the function's argument, the operation must be one that is known to be
+continuous. Any other is taken for a jump.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,14 +11,27 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem"}
-_SMOOTH = {"custom_jvp_call", "custom_vjp_call"}  # their authors gave the derivative
-_ARGUMENT = -1  # a source, beside the numbers of the closed-over arrays
+from jaxcftp.tracing.code import jaxprs_in, opened, unscanned
+from jaxcftp.tracing.fresh import JAX_FOLDER
+
+_CONTINUOUS = frozenset(
+    """abs acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim cbrt
+    cholesky clamp concatenate conv_general_dilated copy cos cosh cumlogsumexp cummax cummin cumprod
+    cumsum digamma div dot_general dynamic_slice dynamic_update_slice erf erf_inv erfc exp exp2
+    exp2m1 expm1 fma gather igamma igammac integer_pow lgamma log log1p log2 log2p1 logistic max min
+    mul neg one_minus_square pad polygamma polynomial pow reduce_max reduce_min reduce_prod
+    reduce_sum reduce_window_max reduce_window_min reduce_window_sum regularized_incomplete_beta
+    reshape rev rsqrt scatter scatter-add scatter-max scatter-min scatter-mul scatter-sub select_n
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    triangular_solve unstack""".split()  # noqa: SIM905
+)
+_WITH_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
+_ARGUMENT = -1  # A source, beside the numbers of the closed-over arrays.
 Sources = set[int]
 
 
 def moving_jumps(function: Callable[[Any], Any], x: Any) -> list[Any]:
-    """Those that are compared with something made of `x`, or rounded along with it."""
+    """Those that meet something made of `x` in an operation that may not be continuous."""
     closed, found = jax.make_jaxpr(function)(x), set[int]()
     inputs = [{_ARGUMENT}] * len(closed.jaxpr.invars)
     _follow(closed.jaxpr, [{i} for i in range(len(closed.consts))], inputs, found)
@@ -27,6 +44,8 @@ def _follow(
     """The sources of each output. Those of each jump are added to `found`."""
     sources = dict(zip(jaxpr.constvars, constants, strict=False))
     sources |= dict(zip(jaxpr.invars, inputs, strict=True))
+    read = [*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars)]
+    used = {x for x in read if not isinstance(x, core.Literal)}
 
     def of(atoms: Any) -> list[Sources]:
         return [set() if isinstance(x, core.Literal) else sources.get(x, set()) for x in atoms]
@@ -35,10 +54,16 @@ def _follow(
         each, name = of(eqn.invars), eqn.primitive.name
         every = set[int]().union(*each)
         results = [every] * len(eqn.outvars)
-        if _ARGUMENT in every and (name in _STEPS or _truncates(eqn)):
-            found |= every
-        for inner in () if name in _SMOOTH else core.jaxprs_in_params(eqn.params):
-            if len(inner.invars) == len(each) and len(inner.outvars) == len(results):
+        inners = [opened(x)[0] for x in jaxprs_in(eqn.params)]
+        if name in _WITH_DERIVATIVE and all(map(_is_jaxs_own, inners)):
+            inners = []  # JAX gives derivatives to functions such as `relu`, which are continuous.
+        elif not inners and _ARGUMENT in every and not used.isdisjoint(eqn.outvars):
+            found |= set() if _is_continuous(eqn) else every
+        for inner in inners:
+            is_a_call = len(inner.invars) == len(each) and len(inner.outvars) == len(results)
+            if name == "scan":
+                results = _follow_scan(eqn, inner, each, found)
+            elif is_a_call and len(inners) == 1:
                 results = _follow(inner, [], each, found)
             else:
                 _follow(inner, [], [every] * len(inner.invars), found)
@@ -49,10 +74,42 @@ def _follow(
     return of(jaxpr.outvars)
 
 
-def _truncates(eqn: Any) -> bool:
-    if eqn.primitive.name != "convert_element_type":
-        return False
-    before, after = (
-        jnp.issubdtype(x[0].aval.dtype, jnp.inexact) for x in (eqn.invars, eqn.outvars)
+def _follow_scan(
+    eqn: core.JaxprEqn, body: core.Jaxpr, inputs: list[Sources], found: Sources
+) -> list[Sources]:
+    """Follow the body until its carry gains no more sources."""
+    carried = unscanned(eqn.outvars, body.outvars)
+    end = unscanned(eqn.invars, body.invars)
+    carry = inputs[end - carried : end]
+    while True:
+        results = _follow(body, [], [*inputs[: end - carried], *carry, *inputs[end:]], found)
+        grown = [before | after for before, after in zip(carry, results, strict=False)]
+        if grown == carry:
+            return [*carry, *results[carried:]]
+        carry = grown
+
+
+def _is_jaxs_own(jaxpr: core.Jaxpr) -> bool:
+    return f" at {JAX_FOLDER}" in jaxpr.debug_info.func_src_info
+
+
+def _is_continuous(eqn: Any) -> bool:
+    name = eqn.primitive.name
+    takes_reals, gives_reals = (
+        any(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in atoms)
+        for atoms in (eqn.invars, eqn.outvars)
     )
-    return before and not after
+    if name == "convert_element_type":
+        return gives_reals or not takes_reals
+    if name == "sort":
+        return len(eqn.invars) == 1
+    if name == "is_finite":  # As `logsumexp` asks of the greatest of its terms.
+        return _is_in_logsumexp(eqn)
+    return name in _CONTINUOUS or not takes_reals
+
+
+def _is_in_logsumexp(eqn: Any) -> bool:
+    frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
+    return any(
+        "logsumexp" in x.function_name and x.file_name.startswith(JAX_FOLDER) for x in frames
+    )

@@ -111,3 +111,14 @@ def test_the_whole_of_a_small_type_may_be_used():
 def test_traced_ends_the_wrong_way_round_give_no_sample():
     draw = jax.jit(lambda a, b: jaxcftp.sample_one(jaxcftp.Monotone(halving, a, b), 0).coalesced)
     assert draw(0.0, 1.0) and not draw(1.0, 0.0)
+
+
+@pytest.mark.slow
+def test_with_a_tolerance_sample_one_under_vmap_equals_sample():
+    def step(x, key):
+        shrink, shift = jax.random.uniform(key, (2,))
+        return shrink * x + 0.5 * shift
+
+    model, key = jaxcftp.Monotone(step, 0.0, 50.0, tolerance=1e-2, check=False), jax.random.key(0)
+    mapped = jax.vmap(lambda i: jaxcftp.sample_one(model, jax.random.fold_in(key, i)).samples)
+    np.testing.assert_allclose(mapped(np.arange(16)), jaxcftp.sample(model, key, 16).samples, 1e-6)

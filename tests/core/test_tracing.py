@@ -72,6 +72,25 @@ def test_a_change_is_followed_behind_whatever_jax_caches(wrap):
         assert is_law(draw(step), settings.p)
 
 
+@pytest.mark.parametrize(
+    "apply",
+    [lambda f, x: jnp.piecewise(x, [x < 9], [f, 0.0]), lambda f, x: x[None].at[0].apply(f)[0]],
+    ids=["piecewise", "apply"],
+)
+@pytest.mark.slow_except("piecewise")
+def test_and_behind_functions_of_jaxs_that_take_a_function(apply):
+    def chance(x):
+        return settings.p + 0 * x
+
+    def step(n, key):
+        return biased(apply(chance, n * 1.0), n, key)
+
+    settings = types.SimpleNamespace()
+    for settings.p in (0.3, 0.75):
+        model = jaxcftp.Monotone(step, 0, 3, check=False)
+        assert is_law(jaxcftp.sample(model, 0, N).samples, settings.p)
+
+
 def test_wherever_the_value_is_kept(monkeypatch):
     frame, table = pd.DataFrame({"p": [0.0]}), np.zeros(1, np.float32)
     for p in (0.5, 0.75):
@@ -158,6 +177,10 @@ def test_jaxs_caches_are_cleared_rarely_and_only_for_steps_that_hold_a_trace(mon
         for _ in range(2 * fresh.CLEAR_EVERY):
             kernel_of(jaxcftp.Monotone(step, 0, 3))
         assert len(cleared) == count
+    monkeypatch.setenv("JAXCFTP_CLEAR_CACHES", "0")
+    for _ in range(fresh.CLEAR_EVERY):
+        kernel_of(jaxcftp.Monotone(step, 0, 3))
+    assert len(cleared) == count
 
 
 @pytest.mark.slow
