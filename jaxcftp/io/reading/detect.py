@@ -8,11 +8,13 @@ import numpy as np
 
 from jaxcftp.core.arguments import require_choice
 from jaxcftp.io.common import PathLike
+from jaxcftp.io.reading import strictness
 from jaxcftp.io.reading.counted import SNAP, as_counted, has_counts, with_commented_counts
 from jaxcftp.io.reading.entries import Entries
 from jaxcftp.io.reading.formats import FORMATS, PRINTED, arrays, recognise, suffix
 from jaxcftp.io.reading.layout import names_a_list
 from jaxcftp.io.reading.pairs import as_list
+from jaxcftp.io.reading.sizes import with_declared_size
 from jaxcftp.io.reading.square import as_matrix, by_labels, require_same_labels
 from jaxcftp.io.reading.tables import Table, is_missing, is_number
 from jaxcftp.io.reading.text import decode, read_bytes
@@ -69,7 +71,8 @@ def _from_text(path: PathLike, text: str, purpose: Purpose, options: Options) ->
         table = Table(text, options.delimiter, options.decimal)
         if layout in (None, "list") and (comment := re.search(SNAP, text)):
             return with_commented_counts(as_list(table, options.header, purpose.moves), comment)
-        return _from_table(table, purpose, layout or _SUFFIXES.get(suffix(path)), options.header)
+        layout = layout or _SUFFIXES.get(suffix(path))
+        return with_declared_size(_from_plain_table(table, purpose, layout, options), text)
     found, title = FORMATS[name].read(text), FORMATS[name].title
     if isinstance(found, Entries):
         return found._replace(title=title)
@@ -80,7 +83,28 @@ def _from_text(path: PathLike, text: str, purpose: Purpose, options: Options) ->
     entries = _from_table(found, purpose, layout, options.header)
     # R prints the numbers of unnamed rows, from 1.
     labels = entries.labels or (range(1, entries.size + 1) if name == "r" else None)
-    return entries._replace(title=f"{title} of {entries.title}", labels=labels)
+    return with_declared_size(
+        entries._replace(title=f"{title} of {entries.title}", labels=labels), text
+    )
+
+
+def _from_plain_table(
+    table: Table, purpose: Purpose, layout: str | None, options: Options
+) -> Entries:
+    """A table with no marks of any format. Its layout must be named, or be a known one."""
+    if options.format is None:
+        strictness.require_known_layout(table)
+    if options.header is not False and layout != "matrix":
+        strictness.require_both_ends(table)
+    try:
+        entries = _from_table(table, purpose, layout, options.header)
+    except ValueError as error:
+        if layout is None and table.delimiter == " ":  # As programs print, and not as they export.
+            raise strictness.unrecognised(error) from None
+        raise
+    if entries.listed and options.format is None and entries.title.endswith("by position"):
+        strictness.require_labels(entries)
+    return entries
 
 
 def _from_table(table: Table, purpose: Purpose, layout: str | None, header: bool | None) -> Entries:

@@ -1,21 +1,25 @@
 """Read a number for each vertex."""
 
-import collections
+import contextlib
 import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxcftp.core.arguments import whole
 from jaxcftp.graphs.convert import as_graph
 from jaxcftp.graphs.graph import Graph
-from jaxcftp.graphs.labels import is_counting, loosely
+from jaxcftp.graphs.labels import is_counting
 from jaxcftp.io.common import PathLike, note
+from jaxcftp.io.reading.colours import described_rows
 from jaxcftp.io.reading.detect import Options
 from jaxcftp.io.reading.entries import Entries
 from jaxcftp.io.reading.formats import PRINTED, arrays, recognise
 from jaxcftp.io.reading.graphs import read_weights
 from jaxcftp.io.reading.grids import grid_of, plain_table
+from jaxcftp.io.reading.matching import by_vertex
+from jaxcftp.io.reading.strictness import require_titles
 from jaxcftp.io.reading.tables import (
     Row,
     Table,
@@ -37,6 +41,7 @@ def read_field(
     graph: Any,
     *,
     default: float | None = None,
+    q: int | None = None,
     format: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -49,11 +54,24 @@ def read_field(
     are matched to the graph's, if it has any. `default` is for vertices that the file leaves out
     or leaves empty; use NaN for clamps. A value may be infinite: `Ising` then clamps its vertex.
 
+    A table with several numbers for each vertex is a Potts field, and gives an array [*shape, q].
+    Columns that are headed by the numbers of the colours are matched by those. Give `q` if the
+    table could be something else, as two columns could be labels and values.
+
     Or the file is a graph's own, and the numbers are the linear terms on its diagonal. `format`
     and `header` are for such a file, and all the options are those of `read_graph`.
     """
     options = Options(format, delimiter, decimal, encoding, header)
-    return described_field(path, as_graph(graph), options, default)[0]
+    graph = as_graph(graph)
+    if q is not None:
+        return described_rows(path, graph, whole("q", q, 1), options)[0]
+    try:
+        return described_field(path, graph, options, default)[0]
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            if default is None:
+                return described_rows(path, graph, None, options)[0]
+        raise
 
 
 def described_field(
@@ -92,6 +110,7 @@ def _any_layout(path: PathLike, graph: Graph, options: Options) -> tuple[np.ndar
         return read_diagonal(path, graph, options), "a graph's diagonal"
     try:
         labels, values, skipped = _read(text, name, graph, options) if text else _dense(data)
+        require_titles(skipped, set(map(str, graph.given_labels or ())))
         values = by_vertex(labels, values, graph, strict=False)
     except ValueError:
         if (own := _own_entries(path, graph, options)) is None:
@@ -114,38 +133,6 @@ def _own_entries(path: PathLike, graph: Graph, options: Options) -> Entries | No
     return entries if same and not unweighted else None
 
 
-def by_vertex(
-    labels: Sequence[Hashable] | None, values: np.ndarray, graph: Graph, strict: bool
-) -> np.ndarray:
-    """`values` in vertex order, with NaN for those left out.
-
-    Unless `strict`, labels that only count rows, or that a graph has no names for, go by position.
-    """
-    count, names = graph.num_vertices, [str(x) for x in labels or ()]
-    if labels is not None:
-        if len(set(names)) < len(names):
-            twice = collections.Counter(names).most_common(1)[0][0]
-            raise ValueError(f"the label {twice!r} comes twice")
-        for form in (str, loosely):
-            number = {form(x): i for i, x in enumerate(graph.labels)}
-            if len(number) == count and all(form(x) in number for x in names):
-                placed = np.full(count, np.nan)
-                placed[[number[form(x)] for x in names]] = values
-                return placed
-        nameless = is_counting([str(x) for x in graph.labels]) and not any(map(is_number, names))
-        if strict or len(names) != count or not (nameless or is_counting(names)):
-            stray = next(x for x in names if loosely(x) not in number)
-            raise ValueError(
-                f"{stray!r} is not a vertex; they have labels like {graph.labels[0]!r}"
-            )
-        note("the labels of the values are not those of the graph, so they were matched in order")
-    if values.size != count or values.ndim > 1 < min(values.shape) and values.shape != graph.shape:
-        raise ValueError(
-            f"there are values of shape {values.shape}, but the graph has {graph.shape}"
-        )
-    return values.ravel()
-
-
 def _read(text: str, name: str | None, graph: Graph, options: Options) -> _Numbers:
     delimiter, decimal = options.delimiter, options.decimal
     table = plain_table(text, name, options)
@@ -161,7 +148,7 @@ def _read(text: str, name: str | None, graph: Graph, options: Options) -> _Numbe
         and _has_decimal_commas(table.rows, graph)
     ):
         table = Table(text, ";", ",")
-    rows = table.rows
+    rows = _unwrapped(table.rows)
     indexed = len(rows) > 1 and not rows[0].cells[0] and len(rows[0].cells) > 1  # as by pandas or R
     if indexed and len(rows) == 2 and len(rows[0].cells) > 2:
         rows, indexed = [Row(line, cells[1:]) for line, cells in rows], False
@@ -197,6 +184,22 @@ def _read(text: str, name: str | None, graph: Graph, options: Options) -> _Numbe
         raise ValueError(f"line {body[0].line} has 3 cells; keep just the labels and the values")
     values = grid_of(table, [Row(line, cells[-1:]) for line, cells in body])
     return as_labels([x.cells[-2] for x in body]), values[:, 0], skipped
+
+
+def _unwrapped(rows: list[Row]) -> list[Row]:
+    """A named vector that R printed in several blocks, as one row of names and one of values."""
+    names, values = rows[::2], rows[1::2]
+    if len(rows) < 4 or len(rows) % 2 or len(rows[0].cells) < 2:
+        return rows
+    for above, below in zip(names, values, strict=True):
+        are_values = all(_is_real(x) or is_missing(x) for x in below.cells)
+        if (
+            len(above.cells) != len(below.cells)
+            or any(map(_is_real, above.cells))
+            or not are_values
+        ):
+            return rows
+    return [Row(part[0].line, [x for row in part for x in row.cells]) for part in (names, values)]
 
 
 def _dense(data: bytes) -> _Numbers:

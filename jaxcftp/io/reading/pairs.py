@@ -9,6 +9,7 @@ from jaxcftp.graphs.labels import is_counting, loosely
 from jaxcftp.io.reading.entries import RATES, Entries
 from jaxcftp.io.reading.layout import Layout, find_layout
 from jaxcftp.io.reading.panels import as_panel
+from jaxcftp.io.reading.strictness import require_titles
 from jaxcftp.io.reading.tables import (
     Row,
     Table,
@@ -37,6 +38,10 @@ def as_list(table: Table, header: bool | None, moves: bool = False) -> Entries:
     if head and layout.ends is None:
         return as_panel(table, head, body).noting(*notes)
     entries = _pairs(table, body, layout, moves)
+    titles = [x for x in table.rows[: layout.first] if head is None or x.line != head.line]
+    require_titles(
+        titles[: len(titles) - bool(header and head is None)], set(map(str, entries.names))
+    )
     if header is not False:
         _require_one_kind(entries, body, layout)
     if header is None and head is None and not layout.first and len(body) > 2:

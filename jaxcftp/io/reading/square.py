@@ -8,6 +8,7 @@ import numpy as np
 from jaxcftp.graphs.labels import column_order, is_counting, loosely
 from jaxcftp.io.reading.entries import Entries
 from jaxcftp.io.reading.outlines import squared
+from jaxcftp.io.reading.strictness import require_titles
 from jaxcftp.io.reading.tables import (
     Row,
     Table,
@@ -46,6 +47,7 @@ def as_matrix(table: Table, header: bool | None) -> Entries:
             and (line > body[0].line or table.delimiter != " " and header is not False)
         ):
             raise ValueError(f"line {line} looks like part of the table, but is {shown(cells)}")
+    require_titles([] if header else skipped)
     labels = [x.cells[0] for x in body] if labelled else None
     order, names = _column_order(labels, top and top.cells[-size:], top.line if top else 0)
 

@@ -41,7 +41,7 @@ class Table:
         self.delimiter = delimiter or _delimiter([x for x in lines if x.strip()][-200:], decimal)
         if len(self.delimiter) != 1 or self.delimiter in '"\n':
             raise ValueError(f"delimiter must be one character, tab or space, not {delimiter!r}")
-        self.raw = _split(lines, self.delimiter)  # with its empty cells
+        self.raw = _with_spaced_rows(_split(lines, self.delimiter))  # with its empty cells
         self.rows = _trimmed([x for x in self.raw if any(x.cells)])
         if not self.rows:
             raise ValueError("there is no data in the file")
@@ -188,6 +188,18 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
         return [Row(reader.line_num, [x.strip() for x in cells]) for cells in reader if cells]
     except csv.Error:
         raise ValueError(f"line {reader.line_num} has an open quote, or a vast cell") from None
+
+
+def _with_spaced_rows(rows: list[Row]) -> list[Row]:
+    """A line of numbers that was typed with spaces, among lines with another delimiter."""
+    width = len(rows[-1].cells) if rows else 0
+
+    def mended(row: Row) -> Row:
+        words = row.cells[0].split()
+        is_spaced = len(row.cells) == 1 < len(words) == width and all(map(is_number, words))
+        return Row(row.line, words) if is_spaced else row
+
+    return [mended(row) for row in rows]
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:

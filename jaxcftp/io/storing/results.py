@@ -130,8 +130,9 @@ def write_npz(
     labels: Sequence[Hashable] | None,
     settings: Mapping[str, Any],
     force: bool = True,
+    models: int | None = None,
 ) -> None:
-    """`parts` are at least one, with `n` rows in all."""
+    """`parts` are at least one, with `n` rows in all. For several `models`, they come in turn."""
     parts = iter(parts)
     first = next(parts)
     layout = layout_of(first.samples)
@@ -160,7 +161,8 @@ def write_npz(
         with zipped.open(f"{head}.npy", "w", force_zip64=True) as sinks[head]:
             for name, array in arrays.items():
                 header = {"descr": array.dtype.str, "fortran_order": False}
-                header["shape"] = (n, *array.shape[1:])
+                rows = (n,) if models is None else (models, n // models)
+                header["shape"] = (*rows, *array.shape[1:])
                 np.lib.format.write_array_header_1_0(sinks[name], header)
             written = 0
             for part in itertools.chain([first], parts):

@@ -4,6 +4,7 @@ import decimal
 import re
 
 from jaxcftp.io.reading.formats.lines import number
+from jaxcftp.io.reading.strictness import HOW_TO_EXPORT
 from jaxcftp.io.reading.tables import Row, Table, is_number, shown
 
 _R_MARK = r"(?m)(^|\s)\[(,1|1,)\](\s|$)|^(#[#>] )? *\[1\] |sparse Matrix of class"
@@ -13,6 +14,7 @@ _NAME = r"[A-Za-z][\w.]* *="
 _SCALE = r"(\d\.\d+e[-+]\d+)\s*\*"
 _COLUMNS = r"Columns? (\d+)(?: (?:through|to|and) (\d+))?:?"
 MATLAB = rf"(?m)^[ \t]*({_SCALE}|{_COLUMNS})[ \t]*$|^{_NAME}[ \t]*\n\s*?^[ \t]+[-\d(]"
+MATLAB += r"|^Compressed Column Sparse \(rows"
 
 
 def is_r(text: str) -> bool:
@@ -52,7 +54,7 @@ def r(text: str) -> Table:
         if head.cells and len(cells) != len(head.cells) + 1:
             raise ValueError(
                 f"line {line} has {len(cells) - 1} entries for {len(head.cells)} columns; if "
-                "labels have spaces in them, save it as CSV"
+                f"labels have spaces in them, save it as CSV. {HOW_TO_EXPORT}"
             )
     return Table.of(_labelled(head, rows))
 
@@ -89,7 +91,7 @@ def matlab(text: str) -> Table:
     scale, named = decimal.Decimal(1), False
     blocks: list[tuple[range | None, list[Row]]] = [(None, [])]
     for line, content in enumerate(map(str.strip, text.replace("−", "-").split("\n")), 1):
-        if re.match(r">>|[%#]|\d+ ?[×x] ?\d+ [a-z]|$", content):
+        if re.match(r">>|[%#]|\d+ ?[×x] ?\d+ [a-z]|Compressed Column Sparse|$", content):
             continue
         if re.fullmatch(_NAME, content):
             if named:
@@ -99,7 +101,7 @@ def matlab(text: str) -> Table:
             scale = decimal.Decimal(factor[1])
         elif span := re.fullmatch(_COLUMNS, content):
             blocks.append((range(int(span[1]), int(span[2] or span[1]) + 1), []))
-        elif entry := re.fullmatch(r"\((\d+), ?(\d+)\)\s+(\S+)", content):  # of a sparse matrix
+        elif entry := re.fullmatch(r"\((\d+), ?(\d+)\)\s+(?:->\s+)?(\S+)", content):  # if sparse
             cells = [entry[1], entry[2], _scaled(entry[3], scale, line)]
             if not blocks[-1][1]:
                 blocks[-1][1].append(Row(line - 1, ["from", "to", "value"]))

@@ -56,7 +56,7 @@ def gwt(text: str) -> Entries:
 
 
 def _size(head: Row) -> int:
-    cells = head.cells[1:2] if head.cells[0] == "0" else head.cells
+    cells = head.cells[1:2] if head.cells[0] == "0" or len(head.cells) == 4 else head.cells
     (size,) = counts(head, cells, 1, "0 regions layer key")
     require_size(size)
     return size
