@@ -22,13 +22,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", RuntimeWarning)
         warnings.showwarning = _note
         try:
+            if args.command == "selftest":
+                from jaxcftp.cli import selftest
+
+                return 0 if selftest.run(args) else 1
             run(args, owner)
         except (ValueError, TypeError, OSError, RuntimeError, ImportError, MemoryError) as error:
-            unmet = isinstance(error, jaxcftp.CoalescenceError)
-            _say(
-                "error",
-                (str(error) or "out of memory") + f" The key is --seed {args.seed}." * unmet,
-            )
+            message = str(error) or "out of memory"
+            if isinstance(error, jaxcftp.CoalescenceError):
+                message += f" The key is --seed {args.seed}."
+            _say("error", message)
             return 1
         except KeyboardInterrupt:
             _say("error", "interrupted")

@@ -25,6 +25,8 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     top = _parser()
     args = top.parse_args(argv)
+    if args.command == "selftest":
+        return args
     if getattr(args, "graph", None) and args.periodic:
         top.error("--periodic goes with --grid")
     if getattr(args, "hole", None) and not args.polygon:
@@ -171,6 +173,11 @@ def _parser() -> argparse.ArgumentParser:
 
     for each in dict.fromkeys(commands.choices.values()):
         _run(each)
+
+    summary = "check each kernel on this device"
+    description = "Test each kernel's law and replay on this device. It takes about a minute."
+    selftest = commands.add_parser("selftest", help=summary, description=description)
+    selftest.add_argument("--only", nargs="+", metavar="KERNEL", help="test just these kernels")
     return top
 
 

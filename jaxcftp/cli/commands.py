@@ -17,9 +17,10 @@ from jaxcftp.io.reading.boundaries import read_polygons
 from jaxcftp.io.reading.chains import described_chain
 from jaxcftp.io.reading.colours import described_rows
 from jaxcftp.io.reading.detect import Options
-from jaxcftp.io.reading.fields import by_vertex, described_field, read_diagonal
+from jaxcftp.io.reading.fields import described_field, read_diagonal
 from jaxcftp.io.reading.graphs import described_graph
 from jaxcftp.io.reading.grids import read_region
+from jaxcftp.io.reading.matching import by_vertex
 from jaxcftp.io.reading.text import naming
 from jaxcftp.io.reading.uai import uai_tables
 from jaxcftp.io.storing import results

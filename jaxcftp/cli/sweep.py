@@ -1,35 +1,81 @@
-"""A command with several values of --beta: one call of `sample_each`, and a summary for each."""
+"""A command with several values of --beta: samples of all in blocks, and a summary for each."""
 
+import contextlib
 import dataclasses
+import itertools
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryFile
+from typing import IO, Any
 
 import numpy as np
 
-import jaxcftp
 from jaxcftp.cli.commands import Task
 from jaxcftp.cli.summary import Summary
 from jaxcftp.core.loop import MAX_STEPS
+from jaxcftp.core.result import Result
+from jaxcftp.driver.each import sample_rows
+from jaxcftp.driver.options import Options
+from jaxcftp.driver.progress import Bar
 from jaxcftp.io.storing import results
 
 Statistics = list[dict[str, dict[str, Any]]]
+_BLOCK_BYTES = 2**25
+_FLAG_BYTES = 5  # Of a sample's `coalesced` and `horizon`.
 
 
 def sample(args: Namespace, task: Task, settings: dict[str, Any]) -> Statistics:
+    """A file has each β's samples together, so the blocks wait in a scratch file beside it."""
+    summaries = [Summary() for _ in args.beta]
+    places: list[list[int]] = [[] for _ in args.beta]  # Of each β's parts in the scratch file.
+    with contextlib.ExitStack() as stack:
+        scratch = args.output and stack.enter_context(TemporaryFile(dir=Path(args.output).parent))
+        for block in _blocks(args, task):
+            for row, part in enumerate(zip(*block, strict=True)):
+                summaries[row].measure(task.measure, part[0])
+                if scratch:
+                    places[row].append(scratch.tell())
+                    for array in part:
+                        np.save(scratch, array)
+        if scratch:
+            _write(args, task, settings, scratch, places)
+    return [x.statistics() for x in summaries]
+
+
+def _blocks(args: Namespace, task: Task) -> Iterator[Result]:
     def build(beta: Any) -> Any:
         return dataclasses.replace(task.model, beta=beta)
 
-    limit = args.max_steps or MAX_STEPS
-    result = jaxcftp.sample_each(build, args.beta, args.seed, args.n, max_steps=limit)
-    if args.output and Path(args.output).suffix.lower() == ".npz":
-        results.write_npz(args.output, [result], len(result), task.labels, settings, args.force)
-    elif args.output:
-        results.write_csv(args.output, result.samples, task.labels, args.force, ("beta", args.beta))
-    summaries = [Summary() for _ in args.beta]
-    for summary, samples in zip(summaries, result.samples, strict=True):
-        summary.measure(task.measure, samples)
-    return [x.statistics() for x in summaries]
+    size = max(1, _BLOCK_BYTES // (len(args.beta) * (task.model.graph.num_vertices + _FLAG_BYTES)))
+    with Bar(len(args.beta) * args.n) as bar:
+        for start in range(0, args.n, size):
+            options = Options(start, args.max_steps or MAX_STEPS, progress=bar)
+            yield sample_rows(build, args.beta, args.seed, min(size, args.n - start), options)
+
+
+def _write(
+    args: Namespace,
+    task: Task,
+    settings: dict[str, Any],
+    scratch: IO[bytes],
+    places: list[list[int]],
+) -> None:
+    def parts() -> Iterator[Result]:
+        for place in itertools.chain(*places):
+            scratch.seek(place)
+            yield Result(*(np.load(scratch) for _ in Result._fields))
+
+    if Path(args.output).suffix.lower() == ".npz":
+        rows = len(args.beta) * args.n
+        results.write_npz(
+            args.output, parts(), rows, task.labels, settings, args.force, len(args.beta)
+        )
+    else:
+        column = "beta", np.repeat(args.beta, len(places[0])).tolist()
+        results.write_csv(
+            args.output, (x.samples for x in parts()), task.labels, args.force, column
+        )
 
 
 def draw(betas: list[float], statistics: Statistics, ax: Any) -> None:

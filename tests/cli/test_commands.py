@@ -10,7 +10,7 @@ from matplotlib.image import imread
 from scipy import stats
 
 import jaxcftp
-from jaxcftp.cli import main
+from jaxcftp.cli import main, sweep
 from jaxcftp.cli.summary import Summary
 
 ISING = "ising --grid 8x8 --periodic --beta 0.3 -n 500"
@@ -185,6 +185,18 @@ def test_several_values_of_beta(cli, tmp_path, capsys):
     np.testing.assert_array_equal(table[:, 1:].reshape(3, 4000, 3), saved.samples)
     assert table[::4000, 0].tolist() == found["beta"]
     assert "one --beta" in cli(f"{line} --beta 0.1,0.2 -o run/", fails=True)
+
+
+@pytest.mark.slow
+def test_several_values_of_beta_are_drawn_in_blocks(cli, monkeypatch):
+    line = "ising --grid 3 --seed 0 -n 100 --method heat_bath --beta 0.1,0.5 -o"
+    cli(line, "whole.csv")
+    sizes, draw = [], sweep.sample_rows
+    monkeypatch.setattr(sweep, "_BLOCK_BYTES", 32 * 16)
+    monkeypatch.setattr(sweep, "sample_rows", lambda *args: sizes.append(args[3]) or draw(*args))
+    cli(line, "blocks.csv")
+    assert sizes == [32, 32, 32, 4]
+    assert Path("blocks.csv").read_text() == Path("whole.csv").read_text()
 
 
 def test_strauss_writes_a_row_for_each_point(cli, tmp_path):

@@ -8,9 +8,6 @@ import numpy as np
 import pytest
 
 import jaxcftp
-from jaxcftp.core import loop
-from jaxcftp.driver import devices, program, workers
-from jaxcftp.tracing.kernels import kernel_of
 from tests.models.zoo import ZOO
 from tests.truth import plain_cftp, urn
 
@@ -55,32 +52,6 @@ def test_x64_changes_nothing(name):
     with jax.enable_x64(True):
         after = jaxcftp.sample(ZOO[name](), KEY, N).samples
     np.testing.assert_array_equal(after, before, strict=True)
-
-
-@pytest.mark.parametrize("name", ZOO)
-@pytest.mark.slow_except("lattice", "monotone")
-def test_device_code_lowers_for_accelerators_with_no_callback(name):
-    def tile(kernel, key, indices, orders):
-        tile = loop.advance(kernel, loop.begin(kernel, key, indices), orders, grain=16)
-        return loop.finish(kernel, None, tile)
-
-    counts = np.arange(4, dtype=np.uint32)
-    for platform in ("cuda", "tpu"):
-        export = jax.export.export(jax.jit(tile), platforms=[platform])
-        text = export(kernel_of(ZOO[name]()), KEY, counts, counts).mlir_module()
-        assert "stablehlo.while" in text and "custom_call" not in text
-
-
-@pytest.mark.parametrize("name", ["monotone", "composed chain"])
-def test_an_accelerators_loop_gives_the_same_samples(name, monkeypatch):
-    truth = jaxcftp.sample(ZOO[name](), KEY, N).samples
-    for module in (devices, program, workers):
-        monkeypatch.setattr(module, "grain", lambda _: 16)
-    monkeypatch.setattr(workers, "programs_for", lambda _: {})
-    for schedule in (None, [3, 21, 1000]):
-        result = jaxcftp.sample(ZOO[name](), KEY, N, schedule=schedule)
-        np.testing.assert_array_equal(result.samples, truth)
-    assert set(result.horizon) <= {3, 21, 1000}
 
 
 def test_the_promised_keys_with_nothing_but_the_users_step():
