@@ -1,4 +1,4 @@
-"""Compile for an A100, with no GPU, and count the kernels and host syncs of one step.
+"""Compile for an A100, with no GPU, and count the kernels and host syncs of one step of a long run.
 
     pip install jax-cuda13-pjrt    # of JAX's own version; CUDA 13's ptxas must be on the PATH
     python -m experiments.benchmark.gpu
@@ -114,7 +114,7 @@ def count_trip(folder: Path, passes: float) -> collections.Counter[str]:
         for i, x in enumerate(thunk.inside):
             visit(x, tests if i < thunk.tests else trips)
 
-    visit(outermost := next(loops(thunks(read("after_thunk_passes.txt")))), 1)
+    visit(outermost := next(loops(thunks(read("thunk_sequence.txt")))), 1)
     return count
 
 
@@ -144,11 +144,10 @@ def report(name: str, n: int) -> None:
     arguments = jax.eval_shape(lambda x: x, (kernel, None, key))
     passes = passes_in_a_sweep(kernel, lanes) if name == "bonds" else float("nan")
     with tempfile.TemporaryDirectory() as folder:
-        program.Program(arguments, lanes, card.devices[0]).steps.code.compile(
-            {"xla_dump_to": folder}
-        )
+        stage = program.Program(arguments, lanes, card.devices[0]).long_steps
+        stage.lowered.code.compile({"xla_dump_to": folder})
         count = count_trip(Path(folder), passes)
-    kernels, syncs = (count[x] / devices.grain(_CARD) for x in ("kernels", "syncs"))
+    kernels, syncs = (count[x] / devices.LONG_GRAIN for x in ("kernels", "syncs"))
     detail = f"{lanes} lanes" + f", {passes:.1f} passes a sweep" * (name == "bonds")
     row(f"{name}: kernels and copies in a step", f"{kernels:,.0f}", "", detail)
     row(f"{name}: host syncs in a step", f"{syncs:.4g}")

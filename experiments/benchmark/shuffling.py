@@ -13,7 +13,7 @@ from jax import Array, lax
 import jaxcftp
 from experiments.benchmark.timing import Bench, Timed, in_new_process, row, timed, warm
 from jaxcftp.core.keys import fold, random_words
-from jaxcftp.core.xla import compile_for, settle, settle_words
+from jaxcftp.core.xla import lowered_for, settle, settle_words
 
 u8 = np.uint8
 # The order, the best tile of the plain shuffler, whether there are weights, and our samples.
@@ -97,5 +97,5 @@ def _plain(order: int, lanes: int, weighted: bool) -> Callable[[int], Array]:
 
     table = jnp.full((order, cells), 2**30, np.uint32) if weighted else None
     keys = jax.random.split(jax.random.key(0), lanes)
-    compiled = compile_for(jax.jit(shuffle).lower(keys, table), jax.default_backend())
+    compiled = lowered_for(jax.default_backend(), jax.jit(shuffle), keys, table).compile()
     return lambda _: compiled(keys, table)

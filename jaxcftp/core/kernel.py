@@ -48,6 +48,8 @@ class Hints(NamedTuple):
         patience: After this many steps with no coalescence, the model may be out of reach.
         likely_horizon: A guess at the median coalescence time, which saves a pilot run.
         owns_tables: Whether none of its arrays can be a user's, so that a job need not copy them.
+        gains_by_hoisting: Whether a step repeats costly work that is the same in every step. If
+            not, XLA does not look for such work, and has fewer kernels to compile.
     """
 
     cpu_lanes: int | None = None
@@ -56,6 +58,7 @@ class Hints(NamedTuple):
     patience: int = PATIENCE
     likely_horizon: int | Numbers | None = None
     owns_tables: bool = False
+    gains_by_hoisting: bool = True
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -119,6 +122,10 @@ class Kernel(abc.ABC):
 
     def in_tiles_of(self, lanes: int, platform: str = "cpu", spare_cores: bool = False) -> Self:
         """The form to run when tiles are this wide, and perhaps too few for the cores."""
+        return self
+
+    def alone(self) -> Self:
+        """The form for `sample_one`, which has one lane and is usually called many times."""
         return self
 
     def parts(self) -> int:

@@ -1,11 +1,13 @@
 """Which keys are safe to replay, and Threefry in a form that XLA vectorises."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxcftp.core import elementary
@@ -15,6 +17,7 @@ WORD = 2**32
 _SAFE = ("threefry2x32", "threefry4x32", "philox4x32")
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
+_ROUNDS = 20
 
 
 def as_key(key: Any) -> Array:
@@ -24,7 +27,7 @@ def as_key(key: Any) -> Array:
             raise ValueError(f"the seed is {key}; use a whole number from 0 to 2**64 - 1")
         # `jax.random.key` drops the high word unless x64 is on.
         words = np.array(divmod(int(key), WORD), np.uint32)
-        return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
     if not isinstance(key, jax.Array | np.ndarray):
         raise TypeError(f"key is a {type(key).__name__}; pass jax.random.key(seed) or an int")
     if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
@@ -50,17 +53,43 @@ def as_key(key: Any) -> Array:
 
 def threefry(k0: Array, k1: Array, c0: ArrayLike, c1: ArrayLike) -> tuple[Array, Array]:
     """Both words of Threefry-2x32-20. JAX's own is a rolled loop on a CPU, and cannot fuse."""
+    return threefry_together(k0, k1, [(c0, c1)])[0]
+
+
+def threefry_together(
+    k0: Array, k1: Array, counters: Sequence[tuple[ArrayLike, ArrayLike]]
+) -> list[tuple[Array, Array]]:
+    """`threefry` for several counters, with their instructions interleaved.
+
+    Each round must wait for the last, so a CPU runs several calls much faster than one, but
+    only if their instructions are near each other. XLA writes out the whole of one call before it
+    begins the next, unless they seem to depend on each other. So we make them seem to.
+    """
     u32 = np.uint32
     schedule = (k0, k1, k0 ^ k1 ^ u32(_PARITY))
-    x, y = k0 + c0, k1 + c1
-    for i in range(20):
-        shift = _ROTATIONS[i % 8]
-        x = x + y
-        y = (y << u32(shift) | y >> u32(32 - shift)) ^ x
+    states = [(x, y) for x, y in (jnp.broadcast_arrays(k0 + c0, k1 + c1) for c0, c1 in counters)]
+    for i in range(_ROUNDS):
+        states = [_round(x, y, _ROTATIONS[i % 8]) for x, y in states]
         if i % 4 == 3:
             n = i // 4 + 1
-            x, y = x + schedule[n % 3], y + (schedule[(n + 1) % 3] + u32(n))
-    return x, y
+            first, second = schedule[n % 3], schedule[(n + 1) % 3] + u32(n)
+            states = [(x + first, y + second) for x, y in states]
+            states = _tied(states) if len(states) > 1 else states
+    return states
+
+
+def _tied(states: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    """The same words, each of which now depends on all, by way of a 0 that only LLVM can see."""
+    anything = functools.reduce(lax.bitwise_or, [y for _, y in states])
+    zero = lax.shift_right_logical(lax.bitwise_and(anything, np.uint32(1)), np.uint32(1))
+    return [(lax.bitwise_or(x, zero), y) for x, y in states]
+
+
+def _round(x: Array, y: Array, shift: int) -> tuple[Array, Array]:
+    # These are `lax` and not operators because they are traced several times as quickly.
+    x = lax.add(x, y)
+    halves = lax.shift_left(y, np.uint32(shift)), lax.shift_right_logical(y, np.uint32(32 - shift))
+    return x, lax.bitwise_xor(lax.bitwise_or(*halves), x)
 
 
 def fold(keys: Array, data: ArrayLike) -> Array:
@@ -70,9 +99,8 @@ def fold(keys: Array, data: ArrayLike) -> Array:
         shape = jnp.broadcast_shapes(keys.shape, data.shape)
         keys, data = jnp.broadcast_to(keys, shape), jnp.broadcast_to(data, shape)
         return jax.vmap(jax.random.fold_in)(keys, data)
-    words = jax.random.key_data(keys)
     with jax.numpy_rank_promotion("allow"):
-        folded = settle_words(*threefry(words[..., 0], words[..., 1], np.uint32(0), data))
+        folded = settle_words(*threefry(*words_of(keys), np.uint32(0), data))
     return jax.random.wrap_key_data(jnp.stack(folded, -1), impl="threefry2x32")
 
 
@@ -80,16 +108,21 @@ def random_words(
     keys: Array, counters: Array, *, lanes_last: bool = False, stream: int = 0
 ) -> tuple[Array, Array]:
     """Two random words for each key and counter, as [lanes, counters] or [counters, lanes]."""
-    counters = counters.astype(jnp.uint32)
+    counters, (first, second) = counters.astype(jnp.uint32), words_of(keys)
     if lanes_last:
-        return words_at(keys[None], np.uint32(stream), counters[:, None])
-    return words_at(keys[:, None], np.uint32(stream), counters[None])
+        return threefry(first[None], second[None], np.uint32(stream), counters[:, None])
+    return threefry(first[:, None], second[:, None], np.uint32(stream), counters[None])
+
+
+def words_of(keys: Array) -> tuple[Array, Array]:
+    """The first two words of each key."""
+    words = jax.random.key_data(keys)
+    return words[..., 0], words[..., 1]
 
 
 def words_at(keys: Array, stream: ArrayLike, counters: Array) -> tuple[Array, Array]:
     """The same, for keys, streams and counters that broadcast together."""
-    words = jax.random.key_data(keys)
-    return threefry(words[..., 0], words[..., 1], stream, counters)
+    return threefry(*words_of(keys), stream, counters)
 
 
 def share_of(word: Array) -> Array:

@@ -48,22 +48,28 @@ def begin(kernel: Kernel, key: Array, indices: Array) -> Tile:
     return Tile(*kernel.begin(key, indices), jnp.uint32(0), unmet, unmet.astype(np.uint8))
 
 
-def advance(kernel: Kernel, tile: Tile, orders: Array, grain: int = 1) -> Tile:
+def advance(
+    kernel: Kernel, tile: Tile, orders: Array, grain: int = 1, is_whole: bool = False
+) -> Tile:
     """`orders` is a `Leg` in one array, which is quicker to send to a device.
 
     An accelerator asks the host whether to go on at each trip of a loop of unknown length. So
     with a `grain` above 1, a trip is that many steps, of which any past the leg's end do nothing.
+    `is_whole` promises that the leg is a whole number of trips.
     """
-    leg = Leg(*orders)
 
     def unfinished(tile: Tile) -> Array:
+        leg = Leg(*orders)
         return (tile.steps < leg.until) & (jnp.sum(tile.met_after > 0, dtype="uint32") < leg.quorum)
 
     def stretch(tile: Tile) -> Tile:
+        leg = Leg(*orders)  # Outside the loop, each of these would be a kernel to compile.
         left = leg.until - tile.steps
 
         def masked_step(i: Array, bounds: Any) -> Any:
             after = _step(kernel, bounds, tile.keys, leg.horizon, tile.steps + i)
+            if is_whole:
+                return after
             return jax.tree.map(lambda x, y: jnp.where(i < left, x, y), after, bounds)
 
         if grain > 1:
@@ -110,7 +116,10 @@ def finish(kernel: Kernel, observe: Observer | None, tile: Tile) -> tuple[PyTree
 
 
 def _step(kernel: Kernel, bounds: Any, keys: Array, horizon: Array, taken: Array) -> Any:
-    return kernel.step(bounds, fold(keys, taken + 1 if kernel.backward else horizon - taken))
+    time = taken + 1 if kernel.backward else horizon - taken
+    # Without a barrier, XLA takes Threefry's work on the keys out of the loop, as six more kernels.
+    keys, _ = lax.optimization_barrier((keys, taken))
+    return kernel.step(bounds, fold(keys, time))
 
 
 def run_steps(

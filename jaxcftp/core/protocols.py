@@ -4,16 +4,18 @@ A model has an ability if it has the methods named here. It need not inherit fro
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from scipy import sparse
 
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.rows import Stacked
 from jaxcftp.core.types import KeyDtype, Numbers, PyTree
+
+if TYPE_CHECKING:
+    from scipy import sparse  # It is slow to import, and most jobs do not need it.
 
 
 @runtime_checkable
@@ -44,7 +46,7 @@ class ListsStates(Protocol):
 class HasTransitionMatrix(Protocol):
     """The checks of a matrix accept such a model, and its exact law is the stationary one."""
 
-    def transition_matrix(self) -> tuple[sparse.csr_array, Sequence[Hashable], str]:
+    def transition_matrix(self) -> tuple["sparse.csr_array", Sequence[Hashable], str]:
         """The matrix, a label for each state, and the name of the update that couples them."""
 
 
@@ -152,6 +154,18 @@ class GroupsRows(Protocol):
         """Divide `rows`, which all have the structure of this one, into groups."""
 
 
+class JobSteps(NamedTuple):
+    """A job's own compiled steps, which a spot check can use in place of compiling others.
+
+    `run(key, indices, bounds, time, steps)` takes `steps` steps back from `time`, in one tile of
+    `lanes` lanes, with the keys of the samples `indices`. It returns the new bounds.
+    """
+
+    kernel: Kernel
+    lanes: int
+    run: Callable[[Array, np.ndarray, PyTree, int, int], PyTree]
+
+
 @runtime_checkable
 class SpotChecked(Protocol):
     """For a model whose user promises something, such as monotonicity, that the driver can test."""
@@ -159,7 +173,7 @@ class SpotChecked(Protocol):
     def kernel_to_check(self, kernel: Kernel, trace: Any) -> Kernel | None:
         """The kernel to test, given the job's own kernel and `Tracing`; None to test nothing."""
 
-    def spot_check(self, kernel: Any, key_dtype: KeyDtype) -> None:
+    def spot_check(self, kernel: Any, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
         """Raise ValueError if a short run of the `kernel_to_check` breaks the promise."""
 
 

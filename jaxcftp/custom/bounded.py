@@ -13,9 +13,10 @@ from jaxcftp.core.fields import static
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.keys import as_key
 from jaxcftp.core.model import Built, Fields
+from jaxcftp.core.protocols import JobSteps
 from jaxcftp.core.pytree import is_traced, release
 from jaxcftp.core.types import KeyDtype, Numbers, PyTree
-from jaxcftp.custom import spot_checks
+from jaxcftp.custom import screening, spot_checks
 from jaxcftp.custom.boxes import Boxes, wide_parts
 from jaxcftp.custom.copies import Copies, is_below
 from jaxcftp.custom.ends import require_one_shape, require_tolerance, tolerance_for, traced_between
@@ -102,12 +103,14 @@ class Bounded(UserCode, BuiltIn):
         ends, move = traced_between(self.step, self.bottom, self.top, trace)
         return None if kernel.stays_inside and _draws(move) else Copies(move, ends)
 
-    def spot_check(self, kernel: Copies, key_dtype: KeyDtype) -> None:
+    def spot_check(self, kernel: Copies, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
         if not _draws(kernel.move):
             state = jax.tree.map(lambda x: jnp.asarray(x[0]), kernel.initial)
             key = jax.random.key(0, dtype=key_dtype)
             spot_checks.require_replay(lambda: release(self.step)(state, key))
-        spot_checks.run_once(spot_checks.exit_from_box, self, kernel, key_dtype)
+        spot_checks.run_once(
+            spot_checks.exit_from_box, self, kernel, key_dtype, screening.stays_inside, job
+        )
 
     def saved_fields(self) -> Fields:
         fields = super().saved_fields()

@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.tracing.fresh import Traced
 from jaxcftp.tracing.stepping import Stepping
 
 
-class _Copied(NamedTuple):
+class Copied(NamedTuple):
     states: PyTree
-    crossed: Array | None  # for each lane, if the order is watched
+    crossed: Numbers | None  # for each lane, if the order is watched
 
 
 @pytree
@@ -34,20 +35,18 @@ class Copies(Stepping):
         "probably wrapped round. Clip the state well inside that limit, or use a wider type"
     )
 
-    def start(self, lanes: int) -> _Copied:
+    def start(self, lanes: int) -> Copied:
         crossed = None if self.near_limit is None else jnp.zeros(lanes, bool)
-        return _Copied(self.started(self.initial, lanes), crossed)
+        return Copied(self.started(self.initial, lanes), crossed)
 
-    def step(self, bounds: _Copied, keys: Array) -> _Copied:
+    def step(self, bounds: Copied, keys: Array) -> Copied:
         states = self.moved(bounds.states, keys)
         if self.near_limit is None or bounds.crossed is None:
-            return _Copied(states, None)
+            return Copied(states, None)
         low, high = (jax.tree.map(lambda x, i=i: x[:, i], self.by_lane(states)) for i in (0, 1))
-        return _Copied(
-            states, bounds.crossed | self.near_limit & ~jax.vmap(self.ordered)(low, high)
-        )
+        return Copied(states, bounds.crossed | self.near_limit & ~jax.vmap(self.ordered)(low, high))
 
-    def met(self, bounds: _Copied) -> Array:
+    def met(self, bounds: Copied) -> Array:
         def together(x: Array) -> Array:
             if self.lanes_last:
                 return agree(x, x[..., :1, :], self.tolerance).all(range(x.ndim - 1))
@@ -55,14 +54,14 @@ class Copies(Stepping):
 
         return functools.reduce(jnp.logical_and, map(together, jax.tree.leaves(bounds.states)))
 
-    def finish(self, bounds: _Copied, keys: Array) -> PyTree:
+    def finish(self, bounds: Copied, keys: Array) -> PyTree:
         return jax.tree.map(lambda x: x[:, 0], self.by_lane(bounds.states))
 
-    def faulty(self, bounds: _Copied) -> Array:
+    def faulty(self, bounds: Copied) -> Array:
         invalid = super().faulty(bounds)
         return invalid if bounds.crossed is None else invalid | bounds.crossed
 
-    def copies(self, bounds: _Copied, keys: Array) -> PyTree:
+    def copies(self, bounds: Copied, keys: Array) -> PyTree:
         return jax.tree.map(lambda x: x.swapaxes(0, 1), self.by_lane(bounds.states))
 
     def ordered(self, x: PyTree, y: PyTree) -> Array:
@@ -75,10 +74,10 @@ class Copies(Stepping):
         return self.doubling
 
 
-def agree(x: Array, y: Array, tolerance: float | Numbers | None) -> Array:
+def agree(x: Numbers, y: Numbers, tolerance: float | Numbers | None) -> Any:
     if tolerance is None or not jnp.issubdtype(x.dtype, jnp.floating):
         return x == y
-    return (x == y) | (abs(x - y) <= tolerance)
+    return (x == y) | (namespace(x, y).abs(x - y) <= tolerance)
 
 
 def is_below(x: PyTree, y: PyTree, leq: Any) -> Any:

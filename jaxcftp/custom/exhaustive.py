@@ -14,9 +14,10 @@ from jaxcftp.core.arguments import as_function
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import derived, static
 from jaxcftp.core.model import Fields
+from jaxcftp.core.protocols import JobSteps
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import KeyDtype, Numbers, PyTree
-from jaxcftp.custom import spot_checks
+from jaxcftp.custom import screening, spot_checks
 from jaxcftp.custom.copies import Copies
 from jaxcftp.custom.step_model import Step, StepModel, cast_states, checked_step
 from jaxcftp.tracing.fresh import Tracing
@@ -71,8 +72,10 @@ class Exhaustive(StepModel):
         state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), states)
         return Copies(trace(Partial(checked_step, self.step), state, trace.key_type), states)
 
-    def spot_check(self, kernel: Copies, key_dtype: KeyDtype) -> None:
-        spot_checks.run_once(spot_checks.unlisted_state, self, kernel, key_dtype)
+    def spot_check(self, kernel: Copies, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
+        spot_checks.run_once(
+            spot_checks.unlisted_state, self, kernel, key_dtype, screening.stays_listed, job
+        )
 
 
 def _one_in_each_row(states: PyTree) -> PyTree:

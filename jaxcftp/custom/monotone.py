@@ -16,10 +16,10 @@ from jaxcftp.core.arguments import as_function
 from jaxcftp.core.declare import model
 from jaxcftp.core.fields import static
 from jaxcftp.core.model import Fields, checked
-from jaxcftp.core.protocols import Witness
+from jaxcftp.core.protocols import JobSteps, Witness
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import KeyDtype, Numbers, PyTree
-from jaxcftp.custom import spot_checks
+from jaxcftp.custom import screening, spot_checks
 from jaxcftp.custom.copies import Copies, is_below
 from jaxcftp.custom.ends import require_one_shape, require_tolerance, tolerance_for, traced_between
 from jaxcftp.custom.spot_checks import show
@@ -91,8 +91,10 @@ class Monotone(StepModel):
         top = jax.tree.map(lambda x: x[1], ends)
         return kernel.requiring(kernel.ordered(bottom, top))
 
-    def spot_check(self, kernel: Copies, key_dtype: KeyDtype) -> None:
-        spot_checks.run_once(spot_checks.breach_of_order, self, kernel, key_dtype)
+    def spot_check(self, kernel: Copies, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
+        spot_checks.run_once(
+            spot_checks.breach_of_order, self, kernel, key_dtype, screening.keeps_order, job
+        )
 
     def find_witness(self, key: Array, steps: int) -> Witness | None:
         usual = checked(self)

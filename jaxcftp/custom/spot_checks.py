@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core.kernel import Coupling
-from jaxcftp.core.keys import fold
-from jaxcftp.core.protocols import Witness
+from jaxcftp.core.keys import as_key, fold
+from jaxcftp.core.numbers import namespace
+from jaxcftp.core.protocols import JobSteps, Witness
 from jaxcftp.core.pytree import KEPT, bounded_jit
 from jaxcftp.core.types import KeyDtype, Numbers, PyTree
-from jaxcftp.custom.copies import Copies, agree
+from jaxcftp.custom.copies import Copies, agree, is_below
 from jaxcftp.tracing.code import digest_of
+from jaxcftp.tracing.fresh import Traced
 
 # Each lane moves six states with one key: the extremes, a sandwich, and a walker's last two.
 _BOTTOM, _TOP, _LOW, _HIGH, _PREVIOUS, _WALKER = _STATES = range(6)
@@ -27,7 +29,7 @@ _PAIRS = (
     (_WALKER, _PREVIOUS),
 )
 _ENDS = (_BOTTOM, _WALKER), (_WALKER, _TOP), (_BOTTOM, _LOW), (_HIGH, _TOP)
-_SPOT_STEPS = 48
+SPOT_STEPS = 48
 _SPOT_ENTRIES = 2**16
 _SPOT_BYTES = 2**26  # of working memory
 _LAST_PLACES = 16  # units in the last place, that a float of any size may be off by
@@ -44,23 +46,29 @@ def run_once(
     model: Coupling,
     kernel: Copies,
     key_dtype: KeyDtype,
+    screen: Callable[[Copies, Array, JobSteps], bool],
+    job: JobSteps | None,
 ) -> None:
     """Raise ValueError with the problem that `search` finds. A kernel that passed is not retried.
 
-    The key is fixed, so that whether a model is refused cannot depend on its samples.
+    `screen` is the same search by the job's own compiled steps. If that finds all well, then
+    `search` is never compiled. The key is fixed, so that whether a model is refused cannot depend
+    on its samples.
     """
     leaves, structure = jax.tree.flatten(kernel)
     identity = type(model), structure, [(np.shape(x), digest_of(x)) for x in leaves]
     if identity in _passed:
         return
-    if problem := search(model, kernel, jax.random.key(0, dtype=key_dtype)):
+    key = as_key(0) if key_dtype == as_key(0).dtype else jax.random.key(0, dtype=key_dtype)
+    is_cleared = job is not None and screen(kernel, key, job)
+    if not is_cleared and (problem := search(model, kernel, key)):
         raise ValueError(f"{problem}, or the samples would be biased. check=False skips this test.")
     _passed.append(identity)
 
 
 def breach_of_order(model: Coupling, kernel: Copies, key: Array) -> str:
     """A description of a breach of monotonicity, or "" if a short search finds none."""
-    found = find_witness(model, kernel, key, _SPOT_STEPS)
+    found = find_witness(model, kernel, key, SPOT_STEPS)
     return "" if found is None else _breach(kernel, found)
 
 
@@ -98,17 +106,26 @@ def _wrapped_type(kernel: Copies, found: Witness) -> np.dtype | None:
 
 
 def find_witness(model: Coupling, kernel: Copies, key: Array, steps: int) -> Witness | None:
-    count = _affordable(kernel, len(_STATES), _SPOT_ENTRIES, 4, 64)
+    count = order_lanes(kernel)
     lanes = np.arange(count, dtype=np.uint32)
     found = _search(kernel.in_tiles_of(count), key, lanes, np.uint32(steps))
     states, broken = jax.tree.map(np.asarray, (found.states, found.broken))
     if not broken.any():
-        if all(np.array_equal(x[2:], x[:-2]) for x in jax.tree.leaves(states)):
+        if keys_made_no_difference(states):
             _require_purity(model, key)
         return None
     lane, test = np.argwhere(broken)[0]
     x, y = (jax.tree.map(lambda x, i=i: x[lane, i], states) for i in (*_ENDS, *_PAIRS)[test])
     return Witness(x, y, found.keys[lane] if test >= len(_ENDS) else None)
+
+
+def order_lanes(kernel: Copies) -> int:
+    return _affordable(kernel, len(_STATES), _SPOT_ENTRIES, 4, 64)
+
+
+def keys_made_no_difference(states: PyTree) -> bool:
+    """Every second lane of a search began alike."""
+    return all(np.array_equal(x[2:], x[:-2]) for x in jax.tree.leaves(states))
 
 
 def _affordable(kernel: Copies, copies: int, entries: int, least: int, most: int) -> int:
@@ -126,40 +143,64 @@ class _Search(NamedTuple):
     broken: Array  # [lanes, each of `_ENDS` and `_PAIRS`]
 
 
-@bounded_jit
-def _search(kernel: Copies, key: Array, lanes: Array, steps: Array) -> _Search:
-    def ordered(states: PyTree, pairs: Any, strictly: bool = False) -> Array:
-        x, y = (_pick(states, rows) for rows in np.transpose(pairs))
+def first_states(kernel: Copies, lanes: int) -> PyTree:
+    """[lanes, six, ...]. Half of the walkers start at the bottom, and half at the top."""
+    walkers = np.arange(2 * lanes).reshape(-1, 2) // 2 % 2
+    return _pick(kernel.initial, np.hstack([np.tile([0, 1, 0, 1], (lanes, 1)), walkers]))
+
+
+def judged(kernel: Copies, states: PyTree, after: PyTree) -> tuple[PyTree, Numbers]:
+    """The states for the next step, and for each lane, which of `_ENDS` and `_PAIRS` broke.
+
+    `states` and `after` are [lanes, six, ...], before and after a step. They may be NumPy arrays.
+    """
+    xp = namespace(states, after)
+
+    def in_every_entry(x: Numbers, kept: int) -> Numbers:
+        return xp.all(x, tuple(range(kept, x.ndim)))
+
+    def ordered(states: PyTree, pairs: Any, strictly: bool = False) -> Numbers:
+        x, y = (jax.tree.map(lambda z, i=i: z[:, i], states) for i in np.transpose(pairs))
         if not strictly:
             x = jax.tree.map(_forgiving, x, y, kernel.initial)
-        return jax.vmap(kernel.ordered)(x, y)
+        if kernel.leq is not None:
+            return xp.asarray(_by_users_order(kernel.leq, x, y))
+        below = jax.tree.map(lambda a, b: in_every_entry(a <= b, 2), x, y)
+        return xp.stack(jax.tree.leaves(below)).all(0)
 
-    def judge(states: PyTree, after: PyTree) -> tuple[PyTree, Array]:
-        crossed = ordered(states, _PAIRS, strictly=True) & ~ordered(after, _PAIRS)
-        met = [agree(x[_LOW], x[_HIGH], kernel.tolerance).all() for x in jax.tree.leaves(after)]
+    close = [agree(x[:, _LOW], x[:, _HIGH], kernel.tolerance) for x in jax.tree.leaves(after)]
+    has_met = xp.stack([in_every_entry(x, 1) for x in close]).all(0)
 
-        def following(old: Array, new: Array) -> Array:
-            ends = old[_BOTTOM : _TOP + 1]
-            sandwich = jnp.where(jnp.stack(met).all(), ends, new[_LOW : _HIGH + 1])
-            return jnp.concatenate([ends, sandwich, old[_WALKER:], new[_WALKER:]])
+    def following(old: Numbers, new: Numbers) -> Numbers:
+        ends, restarts = old[:, _BOTTOM : _TOP + 1], has_met.reshape(-1, *[1] * (old.ndim - 1))
+        sandwich = xp.where(restarts, ends, new[:, _LOW : _HIGH + 1])
+        return xp.concatenate([ends, sandwich, old[:, _WALKER:], new[:, _WALKER:]], axis=1)
 
-        broken = jnp.concatenate([~ordered(states, _ENDS), crossed])
-        return jax.tree.map(following, states, after), broken
+    crossed = ordered(states, _PAIRS, strictly=True) & ~ordered(after, _PAIRS)
+    broken = xp.concatenate([~ordered(states, _ENDS), crossed], axis=1)
+    return jax.tree.map(following, states, after), broken
 
+
+@bounded_jit
+def _by_users_order(leq: Traced, x: PyTree, y: PyTree) -> Array:
+    return jax.vmap(jax.vmap(lambda x, y: is_below(x, y, leq)))(x, y)
+
+
+@bounded_jit
+def _search(kernel: Copies, key: Array, lanes: Array, steps: Array) -> _Search:
     def step(last: _Search) -> _Search:
         states, keys = last.following, fold(lane_keys, last.time)
         after = kernel.by_lane(kernel.moved(kernel.laid_out(states), keys))
-        following, broken = jax.vmap(judge)(states, after)
-        return _Search(last.time + 1, following, states, keys, broken)
+        following, broken = judged(kernel, states, after)
+        return _Search(last.time + 1, following, states, keys, jnp.asarray(broken))
 
-    lane_keys, ends = fold(key, lanes), np.arange(2 * len(lanes)).reshape(-1, 2) // 2 % 2
-    start = _pick(kernel.initial, np.hstack([np.tile([0, 1, 0, 1], (len(lanes), 1)), ends]))
+    lane_keys, start = fold(key, lanes), first_states(kernel, len(lanes))
     sound = jnp.zeros((len(lanes), len(_ENDS) + len(_PAIRS)), bool)
     first = _Search(jnp.uint32(0), start, start, lane_keys, sound)
     return lax.while_loop(lambda x: (x.time < steps) & ~x.broken.any(), step, first)
 
 
-def _forgiving(x: Array, y: Array, ends: Array) -> Array:
+def _forgiving(x: Numbers, y: Numbers, ends: Numbers) -> Numbers:
     """`x`, but equal to `y` wherever they differ by no more than rounding could explain.
 
     That is a few last places, and, since functions such as `ndtri` magnify their input's error,
@@ -167,15 +208,16 @@ def _forgiving(x: Array, y: Array, ends: Array) -> Array:
     """
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
-    eps, size = float(jnp.finfo(x.dtype).eps), jnp.minimum(abs(x), abs(y))
-    scale = jnp.minimum(abs(ends[1:] - ends[:1]), jnp.maximum(size, 1))
+    xp = namespace(x, y, ends)
+    eps, size = float(jnp.finfo(x.dtype).eps), xp.minimum(abs(x), abs(y))
+    scale = xp.minimum(xp.abs(ends[1:] - ends[:1])[None], xp.maximum(size, 1))
     close = abs(x - y) <= _LAST_PLACES * eps * size + eps**0.5 * scale
-    whole = (x == jnp.floor(x)) & (y == jnp.floor(y)) & (size < 1 / eps)
-    return jnp.where(close & ~whole, y, x)
+    whole = (x == xp.floor(x)) & (y == xp.floor(y)) & (size < 1 / eps)
+    return xp.where(close & ~whole, y, x)
 
 
-def exit_from_box(model: Coupling, kernel: Copies, key: Array) -> str:
-    """A description of a step from inside the box to outside it, or "" if a search finds none."""
+def corners_of_box(kernel: Copies) -> PyTree:
+    """The states from which walks start, one in each row."""
     count = _affordable(kernel, 1, _SPOT_ENTRIES, 16, 256)
     rng = np.random.default_rng(0)
 
@@ -186,8 +228,15 @@ def exit_from_box(model: Coupling, kernel: Copies, key: Array) -> str:
         corners = np.where(at_top, top, bottom)
         return np.where(np.isinf(corners), np.clip(0, bottom, top), corners).astype(top.dtype)
 
-    first = jax.tree.map(starts, kernel.initial)
-    before, after, is_outside = _walks(kernel.in_tiles_of(count), first, key)
+    return jax.tree.map(starts, kernel.initial)
+
+
+def exit_from_box(model: Coupling, kernel: Copies, key: Array) -> str:
+    """A description of a step from inside the box to outside it, or "" if a search finds none."""
+    first = corners_of_box(kernel)
+    before, after, is_outside = _walks(
+        kernel.in_tiles_of(len(jax.tree.leaves(first)[0])), first, key
+    )
     if not np.any(is_outside):
         return ""
     lane = int(np.argmax(is_outside))
@@ -214,20 +263,24 @@ def _walks(kernel: Copies, first: PyTree, key: Array) -> tuple[PyTree, PyTree, A
         return time + 1, states, after, ~is_inside
 
     start = jnp.uint32(0), first, first, jnp.zeros(lanes, bool)
-    return lax.while_loop(lambda x: (x[0] < _SPOT_STEPS) & ~x[3].any(), step, start)[1:]
+    return lax.while_loop(lambda x: (x[0] < SPOT_STEPS) & ~x[3].any(), step, start)[1:]
+
+
+def as_bytes(states: PyTree) -> list[bytes]:
+    leaves = [np.asarray(x) + np.zeros((), x.dtype) for x in jax.tree.leaves(states)]  # -0 is 0
+    return [b"".join(x.tobytes() for x in row) for row in zip(*leaves, strict=True)]
+
+
+def listing_lanes(kernel: Copies) -> int:
+    copies = len(jax.tree.leaves(kernel.initial)[0])
+    return _affordable(kernel, copies, _SPOT_ENTRIES // 4 // copies, 2, 256)
 
 
 def unlisted_state(model: Coupling, kernel: Copies, key: Array) -> str:
     """A description of a state that the step reaches but is not listed, or "" if none is found."""
-
-    def rows(tree: PyTree) -> list[bytes]:
-        leaves = [np.asarray(x) + np.zeros((), x.dtype) for x in jax.tree.leaves(tree)]  # -0 is 0
-        return [b"".join(x.tobytes() for x in row) for row in zip(*leaves, strict=True)]
-
-    before = rows(kernel.initial)
-    count = _affordable(kernel, len(before), _SPOT_ENTRIES // 4 // len(before), 2, 256)
+    before, count = as_bytes(kernel.initial), listing_lanes(kernel)
     reached = _one_step(kernel.in_tiles_of(count), key, np.arange(count, dtype=np.uint32))
-    after = rows(reached)
+    after = as_bytes(reached)
     if after == after[: len(before)] * count:
         _require_purity(model, key)
     known = set(before)

@@ -25,6 +25,7 @@ _MOST_BYTES = 2**29  # of bounds, so that an int32 can number a tile's random dr
 _ASSUMED_MEMORY = 2**32
 _BOUNDS_ROOM, _WORKING_ROOM = 64, 8  # memory for each byte of bounds, and of known temporaries
 _ACCELERATOR_GRAIN = 16  # steps between two of a loop's reports to the host
+LONG_GRAIN = 128  # the same, for as long as so many steps are still to come
 
 
 def local_devices(devices: Any) -> list[Any]:
@@ -87,7 +88,7 @@ def first_costs(
     narrower = (lanes // _NARROWER**k for k in range(lanes.bit_length()))
     return Costs(
         tuple(x for x in narrower if x),
-        frozenset({lanes, *compiled}),
+        frozenset(compiled),
         worker_count(devices),
         _BYTE_SECONDS * lane_bytes,
         kernel.hints(lane_bytes).idle_lanes if on_cpu else _IDLE_BYTES / lane_bytes,

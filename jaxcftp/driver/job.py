@@ -78,13 +78,17 @@ class Job:
             kernel, lanes, devices[0], has_spare_workers=2 * self.n <= workers
         )
         self._workers = Workers((kernel, observe, key), devices)
-        compiled = self._workers.compiled_widths()
-        near = [w for w in compiled if lanes / 2 <= w <= min(2 * lanes, most)]
-        lanes = min(near, key=lambda w: abs(w - lanes), default=lanes)
-        self._values = self._workers.programs(lanes)[0].finish.returns[0]
+        compiled = {w for w in self._workers.compiled_widths() if w <= most}
         self._costs = hardware.first_costs(kernel, lane_bytes, lanes, compiled, devices)
+        self._wanted, lanes = (
+            lanes,
+            self._workers.first_width(lanes, compiled, self._costs.compiling),
+        )
+        program = self._workers.programs(lanes)[0]
+        self._costs = self._costs.starting_with(lanes, program.step_seconds)
+        self._values = program.finish.returns[0]
         self.sample_bytes = size_in_bytes(self._values) // lanes + _FLAG_BYTES
-        self.width = lanes * self._costs.workers
+        self._lanes, self.width = lanes, self._wanted * self._costs.workers
 
         after: Any = given and given.after
         if kernel.needs_doubling():
@@ -105,7 +109,7 @@ class Job:
     def __enter__(self) -> "Job":
         if self._spot_check is not None:
             with self._workers.settings.applied():
-                self._spot_check()
+                self._spot_check(self._workers.job_steps(self._lanes))
         advice = functools.partial(self._subject.advice, self.start)
         self.progress = Progress(self.n, self._show, advice, self._rules.patience)
         return self
@@ -158,7 +162,11 @@ class Job:
         steps = np.concatenate([np.full(len(x.met_after), x.steps) for x in outcomes])
         self._seen = self._seen.after(wave, np.concatenate([x.met_after for x in outcomes]), steps)
         pace = sum(x.seconds for x in outcomes) / sum(x.steps for x in outcomes)
-        self._costs = self._costs.having_run(wave.lanes, pace / self._workers.crowding(len(tiles)))
+        pace /= self._workers.crowding(len(tiles))
+        self._costs = self._costs.having_run(wave.lanes, pace)
+        program = self._workers.programs(wave.lanes)[0]
+        program.step_seconds = pace
+        program.seconds_lost += self._costs.loss(len(rows), wave.lanes, self._wanted, steps.max())
 
     def _keep(self, outcome: Outcome, rows: np.ndarray, out: Result, first: int) -> None:
         if outcome.faulty.any():

@@ -1,6 +1,7 @@
 """`sample_one`: a whole run of coupling from the past as one traceable function."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ from jaxcftp.core.gradients import guarded, without_gradient
 from jaxcftp.core.kernel import Coupling, Kernel
 from jaxcftp.core.keys import as_key, fold
 from jaxcftp.core.loop import MAX_STEPS, run_steps
-from jaxcftp.core.pytree import bounded_jit, is_traced
+from jaxcftp.core.pytree import KEPT, bounded_jit, is_traced
 from jaxcftp.core.result import Result
 from jaxcftp.core.types import KeyLike, PyTree
+from jaxcftp.driver.program import Stage, signature
 from jaxcftp.tracing.fresh import Tracing
 from jaxcftp.tracing.kernels import kernel_of
 
@@ -42,8 +44,28 @@ def sample_one(model: Coupling, key: KeyLike, *, max_steps: int = MAX_STEPS) -> 
 
 def one_sample(kernel: Kernel, key: Array, max_steps: int) -> Result:
     """To a derivative, the sample is a constant."""
-    run = control.on_each_shard(_sample_one) if is_traced(kernel, key) else _sample_one
-    return run(without_gradient(kernel), key, np.uint32(furthest(kernel, max_steps)))
+    # Under a user's `jit`, even this number is traced.
+    limit = jax.device_put(np.uint32(furthest(kernel, max_steps)))
+    arguments = without_gradient(kernel.alone()), key, limit
+    if is_traced(kernel, key):
+        return control.on_each_shard(_sample_one)(*arguments)
+    if is_traced(limit) or not _are_on_one_device(arguments):
+        return _sample_one(*arguments)
+    (device,) = limit.devices()
+    return _own_program(signature(arguments), device)(*arguments)
+
+
+def _are_on_one_device(tree: PyTree) -> bool:
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, Array)]
+    is_plain = all(isinstance(x.sharding, jax.sharding.SingleDeviceSharding) for x in arrays)
+    return is_plain and len({device for x in arrays for device in x.devices()}) == 1
+
+
+@functools.lru_cache(maxsize=KEPT)
+def _own_program(kind: tuple[Any, ...], device: jax.Device) -> Stage:
+    """Outside a user's `jit` we can choose the compiler's options, as `sample` does."""
+    kernel, key, limit = jax.tree.unflatten(*kind[:2])
+    return Stage(_by_doubling, device, kernel, key, limit, hoists=kernel.hints().gains_by_hoisting)
 
 
 def furthest(kernel: Kernel, max_steps: int) -> int:

@@ -48,6 +48,20 @@ class Costs(NamedTuple):
     def best_width(self, count: int, steps: int) -> int:
         return min(self.widths, key=lambda lanes: self.of_wave(count, lanes, steps))
 
+    def starting_with(self, lanes: int, step_seconds: float | None) -> "Costs":
+        """For a job that has this width at no cost. Its pace in an earlier job may be known."""
+        compiled = self.compiled | {lanes}
+        widths = tuple(sorted({*self.widths, *compiled}, reverse=True))
+        costs = self._replace(widths=widths, compiled=compiled)
+        return costs if step_seconds is None else costs.having_run(lanes, step_seconds)
+
+    def loss(self, count: int, lanes: int, wanted: int, steps: int) -> float:
+        """The seconds that a wave would have saved, had the width `wanted` been compiled."""
+        if wanted in self.compiled:
+            return 0.0
+        saved = self.of_wave(count, lanes, steps) - self.of_wave(count, wanted, steps)
+        return max(float(saved) + self.compiling, 0.0)
+
     def having_run(self, lanes: int, step_seconds: float) -> "Costs":
         lane_step = step_seconds / (lanes + self.idle_lanes)
         return self._replace(compiled=self.compiled | {lanes}, lane_step=lane_step)
@@ -150,8 +164,9 @@ def _pilot(count: int, seen: Evidence, costs: Costs, rules: Rules) -> Wave:
     if seen.cut_short and seen.steps.max() >= rules.patience:
         lanes = min(SCOUTS, costs.widths[0])
     elif not seen.cut_short and lanes not in costs.compiled:
-        # A wider tile will do, until it has taken as long as compiling a narrow one would.
-        lanes, seconds = min(w for w in costs.compiled if w > lanes), costs.compiling
+        # Another width will do, until it has taken as long as compiling this one would.
+        lanes = min((w for w in costs.compiled if w > lanes), default=max(costs.compiled))
+        seconds = costs.compiling
     rows = np.arange(min(count, lanes * costs.workers if lanes > SCOUTS else max(SCOUTS, lanes)))
     quorum = 1 if rules.backward else _PILOT_QUORUM
     steps = rules.patience if lanes > SCOUTS else math.inf

@@ -16,8 +16,8 @@ from jaxcftp.core import loop
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.pytree import KEPT
 from jaxcftp.core.types import PyTree
-from jaxcftp.core.xla import compile_for, config
-from jaxcftp.driver.devices import grain
+from jaxcftp.core.xla import Lowered, config, lowered_for
+from jaxcftp.driver.devices import LONG_GRAIN, grain
 from jaxcftp.tracing.fresh import types_of
 
 
@@ -45,40 +45,60 @@ class Settings(NamedTuple):
 class Stage:
     """A function, traced on the caller's thread, and compiled on the first that needs it."""
 
-    def __init__(self, function: Callable[..., Any], device: Any, *args: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], device: Any, *args: Any, hoists: bool = True
+    ) -> None:
         here = jax.sharding.make_single_device_sharding(device)
         # A new function, so that JAX's traces of it go when this does.
         own = functools.wraps(function)(lambda *args: function(*args))
-        self.code: Any = jax.jit(own, in_shardings=here, out_shardings=here).lower(*args)
-        self.returns: PyTree = types_of(self.code.out_info)
-        self._platform, self._lock = device.platform, threading.Lock()
+        jitted = jax.jit(own, in_shardings=here, out_shardings=here)
+        lowered = lowered_for(device.platform, jitted, *args, hoists=hoists)
+        self.returns: PyTree = types_of(lowered.code.out_info)
+        self.lowered: Lowered | None = lowered  # None once it has been compiled.
+        self._lock = threading.Lock()
 
     def __call__(self, *args: Any) -> Any:
         return self.compiled()(*args)
 
-    def compiled(self) -> Any:
+    def compiled(self) -> jax.stages.Compiled:
         with self._lock:
-            if isinstance(self.code, jax.stages.Lowered):
-                self.code = compile_for(self.code, self._platform)
-        return self.code
+            if self.lowered is not None:
+                self._compiled, self.lowered = self.lowered.compile(), None
+        return self._compiled
 
 
 class Program:
-    def __init__(self, arguments: tuple[Any, ...], lanes: int, device: Any) -> None:
+    """`soon` is given the slowest stage to compile, while the others are still to be traced."""
+
+    def __init__(
+        self,
+        arguments: tuple[Any, ...],
+        lanes: int,
+        device: Any,
+        soon: Callable[[Callable[[], object]], object] = lambda _: None,
+    ) -> None:
         kernel, observe, key = arguments
+        self.step_seconds: float | None = None  # What a step took when it last ran.
+        self.seconds_lost = 0.0  # By jobs that used this in place of a width that suited them.
 
         def advance(kernel: Kernel, tile: loop.Tile, leg: Array) -> loop.Tile:
             return loop.advance(kernel, tile, leg, grain(device))
 
         self.begin = Stage(loop.begin, device, kernel, key, np.zeros(lanes, np.uint32))
         tile, leg = self.begin.returns, np.zeros(len(loop.Leg._fields), np.uint32)
-        self._look = None
-        if kernel.parts() > 1:
+        hoists, is_in_parts = kernel.hints().gains_by_hoisting, kernel.parts() > 1
+        if is_in_parts:
             part = tile._replace(bounds=tile.bounds[0])
-            self.steps = Stage(loop.advance_part, device, kernel, part, leg)
-            self._look = Stage(loop.looked_at, device, kernel, tile)
+            self.steps = Stage(loop.advance_part, device, kernel, part, leg, hoists=hoists)
         else:
-            self.steps = Stage(advance, device, kernel, tile, leg)
+            self.steps = Stage(advance, device, kernel, tile, leg, hoists=hoists)
+        soon(self.steps.compiled)
+        self._look = Stage(loop.looked_at, device, kernel, tile) if is_in_parts else None
+        # This is compiled only if a run is long enough to use it.
+        self.long_steps = None
+        if grain(device) > 1 and not is_in_parts:
+            in_long_trips = functools.partial(loop.advance, grain=LONG_GRAIN, is_whole=True)
+            self.long_steps = Stage(in_long_trips, device, kernel, tile, leg, hoists=hoists)
         self.finish = Stage(loop.finish, device, kernel, observe, tile)
 
     def advance(self, kernel: Kernel, tile: loop.Tile, leg: np.ndarray) -> loop.Tile:
@@ -99,7 +119,7 @@ class Program:
 
     def uncompiled(self) -> list[Stage]:
         stages = self.steps, self.finish, self.begin, self._look  # the slowest to compile first
-        return [x for x in stages if x and isinstance(x.code, jax.stages.Lowered)]
+        return [x for x in stages if x and x.lowered is not None]
 
 
 def programs_for(arguments: tuple[Any, ...]) -> dict[tuple[int, Any], Program]:

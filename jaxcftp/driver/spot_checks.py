@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcftp.core.kernel import Kernel
-from jaxcftp.core.protocols import SpotChecked
+from jaxcftp.core.protocols import JobSteps, SpotChecked
 from jaxcftp.core.rows import Stacked
 from jaxcftp.tracing.fresh import Tracing
 
@@ -20,7 +20,9 @@ def kernel_to_check(model: object, kernel: Kernel, trace: Tracing) -> Kernel | N
     return model.kernel_to_check(kernel, trace) if isinstance(model, SpotChecked) else None
 
 
-def spot_check_for(model: object, kernel: Kernel, trace: Tracing) -> Callable[[], None] | None:
+def spot_check_for(
+    model: object, kernel: Kernel, trace: Tracing
+) -> Callable[[JobSteps | None], None] | None:
     """A function that checks the model as it is now, or None if the model wants no check."""
     to_check = kernel_to_check(model, kernel, trace)
     if to_check is None:

@@ -5,15 +5,18 @@ import math
 import queue
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxcftp.core.loop import Tile, watched_stretch
+from jaxcftp.core.protocols import JobSteps
 from jaxcftp.core.types import PyTree
-from jaxcftp.driver.devices import grain, worker_count
+from jaxcftp.driver.devices import LONG_GRAIN, grain, worker_count
 from jaxcftp.driver.planner import Wave
 from jaxcftp.driver.program import Program, Settings, programs_for
 
@@ -65,13 +68,39 @@ class Workers:
             if all((w, d) in self._programs for d in self._arguments)
         }
 
+    def first_width(self, wanted: int, compiled: set[int], compiling: float) -> int:
+        """The compiled width nearest to that `wanted`, until it has lost more than compiling takes.
+
+        A single job that is long enough changes its width by itself, as the planner weighs both.
+        """
+        nearest = min(compiled, key=lambda lanes: abs(math.log(lanes / wanted)), default=wanted)
+        program = self.programs(nearest)[0]
+        if program.seconds_lost < compiling:
+            return nearest
+        program.seconds_lost = 0
+        return wanted
+
     def programs(self, lanes: int) -> list[Program]:
         """One for each device, traced but perhaps not yet compiled."""
         with self.settings.applied():
             for device, arguments in self._arguments.items():
                 if (lanes, device) not in self._programs:
-                    self._programs[lanes, device] = Program(arguments, lanes, device)
+                    self._programs[lanes, device] = Program(
+                        arguments, lanes, device, self._pool.submit
+                    )
         return [self._programs[lanes, device] for device in self._arguments]
+
+    def job_steps(self, lanes: int) -> JobSteps:
+        program, (kernel, _, _) = self.programs(lanes)[0], next(iter(self._arguments.values()))
+
+        def run(key: Array, indices: np.ndarray, bounds: PyTree, time: int, steps: int) -> PyTree:
+            for stage in program.uncompiled():
+                self._pool.submit(stage.compiled)
+            tile = program.begin(kernel, key, indices)._replace(bounds=bounds)
+            leg = np.array([time, steps, lanes + 1, False], np.uint32)
+            return jax.tree.map(np.asarray, program.advance(kernel, tile, leg).bounds)
+
+        return JobSteps(kernel, lanes, run)
 
     def crowding(self, tiles: int) -> float:
         """How many times slower each of this many tiles runs than it would alone."""
@@ -84,7 +113,7 @@ class Workers:
         """The outcome of each tile of indices as it comes, and None after each short wait."""
         done: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
         stages = [x for program in self.programs(wave.lanes) for x in program.uncompiled()]
-        jobs = [self._pool.submit(stage.compiled) for stage in stages]
+        jobs: list[futures.Future[Any]] = [self._pool.submit(x.compiled) for x in stages]
         jobs += [self._pool.submit(self._run, i, x, wave) for i, x in enumerate(tiles)]
         for job in jobs:
             job.add_done_callback(done.put)
@@ -120,8 +149,14 @@ class Workers:
             if self._closed:
                 raise futures.CancelledError
             stride, began = self._strides.get(lanes, least), time.perf_counter()
-            leg = np.array([wave.horizon, min(steps + stride, last), quorum, wave.watch], np.uint32)
-            tile = program.advance(kernel, tile, leg)
+            advance: Callable[..., Tile] = program.advance
+            count = min(stride, last - steps)
+            between_looks = watched_stretch(steps) if wave.watch else count
+            if program.long_steps is not None and min(count, between_looks) >= LONG_GRAIN:
+                advance, began = program.long_steps.compiled(), time.perf_counter()
+                count, stride = count - count % LONG_GRAIN, stride - stride % LONG_GRAIN
+            leg = np.array([wave.horizon, steps + count, quorum, wave.watch], np.uint32)
+            tile = advance(kernel, tile, leg)
             met_after, taken = np.asarray(tile.met_after), int(tile.steps) - steps
             spent = time.perf_counter() - began
             if taken == stride:

@@ -6,11 +6,11 @@ along each axis, and perhaps to the ghost. A box's *rim* is the vertices that it
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.graphs.sweep_plan import LEAF
@@ -59,7 +59,7 @@ def _boxes(shape: tuple[int, ...], ghost: bool) -> Boxes:
     dims = len(shape)
     doubled = (LEAF // (dims + ghost)).bit_length() - 1
     leaf = (1,) * (dims - doubled) + (2,) * doubled
-    sides = tuple(k * fft.next_fast_len(-(-s // k), True) for s, k in zip(shape, leaf, strict=True))
+    sides = tuple(k * _with_small_factors(-(-s // k)) for s, k in zip(shape, leaf, strict=True))
     torus = _Torus(sides)
     corners = np.asarray(np.ravel_multi_index(np.indices(leaf).reshape(dims, -1), sides))
     far = [torus.moved(corners, axis, 1) for axis in range(dims)]
@@ -80,6 +80,11 @@ def _boxes(shape: tuple[int, ...], ghost: bool) -> Boxes:
         rim, met = rim[shared], met[shared]
         levels.append(_level(axis, rim, rims))
     return Boxes(sides, leaf, order[places.reshape(-1, 2)], levels[::-1])
+
+
+def _with_small_factors(least: int) -> int:
+    """The first number from `least` on whose prime factors are 2, 3 and 5."""
+    return next(n for n in itertools.count(least) if pow(2 * 3 * 5, n.bit_length(), n) == 0)
 
 
 class _Torus(NamedTuple):

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 
 class Adjacency(NamedTuple):
@@ -24,8 +23,8 @@ def adjacency(count: int, edges: np.ndarray) -> Adjacency:
 
 
 def components(count: int, edges: np.ndarray) -> np.ndarray:
-    matrix = sparse.coo_array((np.ones(len(edges), bool), edges.T), shape=(count, count))
-    return connected_components(matrix, directed=False)[1]
+    matrix = scipy.sparse.coo_array((np.ones(len(edges), bool), edges.T), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(matrix, directed=False)[1]
 
 
 def two_sides(count: int, edges: np.ndarray, across: np.ndarray | bool) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from jaxcftp.graphs.graph import Graph, warn_of_loops
 from jaxcftp.graphs.labels import column_order, is_counting
@@ -21,12 +21,12 @@ def as_graph(graph: Any) -> Graph:
     return from_matrix(*square_matrix(graph, "graph"))
 
 
-def square_matrix(matrix: Any, name: str) -> tuple[sparse.csr_array, list[Hashable] | None]:
+def square_matrix(matrix: Any, name: str) -> tuple["scipy.sparse.csr_array", list[Hashable] | None]:
     """A dense, sparse or pandas matrix in canonical sparse form, and its labels if it has any."""
     labels = None
     if hasattr(matrix, "columns") and hasattr(matrix, "index"):
         matrix, labels = _from_pandas(matrix, name)
-    if not sparse.issparse(matrix):
+    if not scipy.sparse.issparse(matrix):
         try:
             if np.iscomplexobj(matrix):
                 raise TypeError
@@ -43,18 +43,18 @@ def square_matrix(matrix: Any, name: str) -> tuple[sparse.csr_array, list[Hashab
             f"{name} must be a square matrix, not of shape {matrix.shape}"
             + (hint if name == "graph" else "")
         )
-    result = sparse.csr_array(matrix, dtype=float, copy=True)
+    result = scipy.sparse.csr_array(matrix, dtype=float, copy=True)
     result.sum_duplicates()
     result.eliminate_zeros()
     return result, labels
 
 
-def from_matrix(matrix: sparse.csr_array, labels: Sequence[Hashable] | None) -> Graph:
+def from_matrix(matrix: "scipy.sparse.csr_array", labels: Sequence[Hashable] | None) -> Graph:
     """Edges are the nonzero entries above the diagonal, row by row."""
     names = range(matrix.shape[0]) if labels is None else labels
     if len(loops := np.flatnonzero(matrix.diagonal())):
         warn_of_loops("diagonal entry", names[loops[0]], len(loops))
-    upper, lower = sparse.triu(matrix, 1, "csr"), sparse.triu(matrix.T, 1, "csr")
+    upper, lower = scipy.sparse.triu(matrix, 1, "csr"), scipy.sparse.triu(matrix.T, 1, "csr")
     if not upper.nnz or not np.isfinite(lower.data).all():  # `Graph` names a NaN
         upper = lower
     elif lower.nnz and np.isfinite(upper.data).all():

@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 MOST_WIDTH = 30  # no order is followed past this
 _LEAST_FILL_VERTICES = 1000  # on more, that rule is too slow to be worth it
@@ -27,9 +26,12 @@ class Ordering(NamedTuple):
 
 def best_ordering(count: int, edges: np.ndarray, greedy: bool = True) -> Ordering:
     """Of a few: sweeps across the graph suit a lattice, and greedy rules suit the rest."""
-    matrix = sparse.csr_array((np.ones(len(edges), bool), edges.T), shape=(count, count))
-    matrix = sparse.csr_array(matrix + matrix.T)
-    sweeps = [np.arange(count), csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)]
+    matrix = scipy.sparse.csr_array((np.ones(len(edges), bool), edges.T), shape=(count, count))
+    matrix = scipy.sparse.csr_array(matrix + matrix.T)
+    sweeps = [
+        np.arange(count),
+        scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True),
+    ]
     widths = [_front(x, edges) for x in sweeps]
     rules: list[Callable[[list[set[int]]], Iterator[int]]] = [
         lambda _, x=x: iter(x.tolist())  # type: ignore[misc]
@@ -49,7 +51,9 @@ def _front(order: np.ndarray, edges: np.ndarray) -> int:
     return int(np.cumsum(np.bincount(first, minlength=len(order)) - 1).max(initial=0))
 
 
-def _follow(matrix: sparse.csr_array, rule: Callable[..., Iterator[int]]) -> Ordering | None:
+def _follow(
+    matrix: "scipy.sparse.csr_array", rule: Callable[..., Iterator[int]]
+) -> Ordering | None:
     around = [set(x.tolist()) for x in np.split(matrix.indices, matrix.indptr[1:-1])]
     order = []
     for v in rule(around):

@@ -8,6 +8,7 @@ named axes, though, so under an axis with a new name it calls those again too.
 import collections
 import dataclasses
 import functools
+import gc
 import itertools
 import os
 import sys
@@ -168,11 +169,15 @@ def _calls(action: Callable[[], object]) -> collections.Counter[CodeType]:
             if package not in _LIBRARIES and not package.startswith("namedtuple_"):
                 counts[frame.f_code] += 1
 
+    was_collecting = gc.isenabled()
+    gc.disable()  # The garbage collector calls other people's functions at any time.
     sys.setprofile(note)
     try:
         action()
     finally:
         sys.setprofile(None)
+        if was_collecting:
+            gc.enable()
     return counts
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcftp
 from jaxcftp import checks
-from jaxcftp.core import elementary, loop
+from jaxcftp.core import elementary, loop, xla
 from jaxcftp.driver import devices, program, workers
 from jaxcftp.tracing.kernels import kernel_of
 from tests.models.zoo import ZOO
@@ -25,15 +25,18 @@ def as_on_a_gpu(monkeypatch):
     widest, in_tiles, first_costs = devices.widest, devices.in_tiles, devices.first_costs
     advance, grain = loop.advance, devices.grain(GPU)
 
-    def advance_by_cuda_code(kernel, tile, leg, grain):
+    def advance_by_cuda_code(kernel, tile, leg, *args, **options):
         given, structure = jax.tree.flatten((kernel, tile, leg))
 
         @jax.jit
         def flat(*leaves):
-            return jax.tree.leaves(advance(*jax.tree.unflatten(structure, leaves), grain))
+            return jax.tree.leaves(
+                advance(*jax.tree.unflatten(structure, leaves), *args, **options)
+            )
 
         anywhere = [jax.export.DisabledSafetyCheck.platform()]
-        exported = jax.export.export(flat, platforms=["cuda"], disabled_checks=anywhere)(*given)
+        with xla._platform("gpu"):
+            exported = jax.export.export(flat, platforms=["cuda"], disabled_checks=anywhere)(*given)
         assert "custom_call" not in exported.mlir_module()
         return jax.tree.unflatten(jax.tree.structure(tile), exported.call(*given))
 
@@ -61,9 +64,9 @@ def test_a_gpus_driver_and_code_give_the_same_samples(name, as_on_a_gpu):
 def test_horizons_need_not_be_multiples_of_a_gpus_stretch_of_steps(as_on_a_gpu):
     truth = jaxcftp.sample(ZOO["monotone"](), KEY, N).samples
     as_on_a_gpu()
-    result = jaxcftp.sample(ZOO["monotone"](), KEY, N, schedule=[3, 21, 1000])
+    result = jaxcftp.sample(ZOO["monotone"](), KEY, N, schedule=[3, 21, 5000])
     np.testing.assert_array_equal(result.samples, truth)
-    assert set(result.horizon) <= {3, 21, 1000}
+    assert set(result.horizon) <= {3, 21, 5000}
 
 
 @pytest.mark.parametrize("name", ZOO)

@@ -13,6 +13,7 @@ from scipy import stats
 import jaxcftp
 from experiments.benchmark import steps
 from jaxcftp import Bounded, checks, plot
+from jaxcftp.custom import spot_checks
 from jaxcftp.tracing.intervals import derive, run
 from jaxcftp.tracing.intervals.ranges import Range
 from tests.custom import chains
@@ -241,3 +242,15 @@ def test_a_refusal_by_monotone_shows_both_results():
 def test_bad_ends(ends):
     with pytest.raises((ValueError, TypeError), match="bottom|bools, ints or floats"):
         Bounded(urn, *ends)
+
+
+@pytest.mark.parametrize("kind", ["Monotone", "Bounded", "Exhaustive"])
+@pytest.mark.slow_except("Monotone")
+def test_the_check_of_a_sound_step_compiles_no_search_of_its_own(kind, monkeypatch):
+    def step(n, key):
+        return n // 2 + 3 * jax.random.bernoulli(key, 0.37)
+
+    for name in ("_search", "_walks", "_one_step"):
+        monkeypatch.setattr(spot_checks, name, lambda *_: pytest.fail("a search was compiled"))
+    ends = [range(6)] if kind == "Exhaustive" else [0, 5]
+    assert set(jaxcftp.sample(getattr(jaxcftp, kind)(step, *ends), 0, 64).samples) <= {*range(6)}

@@ -12,7 +12,7 @@ import pytest
 
 import jaxcftp
 from jaxcftp.core import xla
-from jaxcftp.driver import progress
+from jaxcftp.driver import devices, planner, progress
 from tests.truth import ALPHA, p_value, urn
 
 URN = jaxcftp.Monotone(urn, 0, 3)
@@ -254,3 +254,42 @@ jaxcftp.sample(model, 0, 100, max_steps=2**32 - 1)
         assert "KeyboardInterrupt" in process.communicate()[1]
         guard.cancel()
     assert process.returncode == -signal.SIGINT
+
+
+@pytest.mark.slow
+def test_a_new_n_or_beta_compiles_nothing_until_that_has_lost_enough_time(monkeypatch):
+    def draw(beta, n):
+        jaxcftp.sample(jaxcftp.Ising(graph, beta, method="heat_bath"), 0, n)
+
+    graph, compiles, compile = jaxcftp.grid((6, 10), periodic=True), [], xla.Lowered.compile
+    draw(0.2, 100)
+    monkeypatch.setattr(xla.Lowered, "compile", lambda x: compiles.append(x) or compile(x))
+    monkeypatch.setattr(devices, "_COMPILE_SECONDS", 100.0)  # However busy this machine is.
+    for beta, n in ((0.2, 1), (0.25, 10), (0.1, 5000), (0.3, 300)):
+        draw(beta, n)
+    assert not compiles
+    monkeypatch.setattr(planner.Costs, "loss", lambda *_: 100.0)
+    draw(0.2, 1), draw(0.2, 1)
+    assert compiles
+
+
+def test_our_programs_keep_their_barriers():
+    """If XLA renames the pass that drops them, jobs still run, but they compile more slowly."""
+    assert xla._can_keep_barriers("cpu")
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_program_in_jaxs_cache(tmp_path):
+    script = f"""
+import jax, jaxcftp
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+step = jax.jit(lambda n, key: jax.numpy.clip(n + jax.random.rademacher(key, ()), 0, 3))
+jaxcftp.sample(jaxcftp.Monotone(step, 0, 3), 0, 100)
+jaxcftp.sample(jaxcftp.Ising(jaxcftp.grid((8, 8)), 0.1), 0, 100)
+"""
+    kept = []
+    for _ in range(2):
+        subprocess.run([sys.executable, "-c", script], check=True)
+        kept.append({x.name for x in tmp_path.glob("*-cache")})
+    assert len(kept[0]) >= 6 and kept[1] == kept[0]

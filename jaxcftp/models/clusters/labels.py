@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
-from jaxcftp.core.xla import rows
+from jaxcftp.core.xla import on_cpu_or_else, rows
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -35,4 +35,4 @@ def cluster_labels(edges: Array, count: int, bonds: Array) -> Array:
         )[0]
 
     # On a CPU one sample at a time stays in the cache, and waits for no slower one.
-    return lax.platform_dependent(bonds, cpu=functools.partial(lax.map, one), default=jax.vmap(one))
+    return on_cpu_or_else(functools.partial(lax.map, one), jax.vmap(one), bonds)

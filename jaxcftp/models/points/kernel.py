@@ -115,6 +115,7 @@ class Points(Kernel):
             idle_lanes=births.CHUNK / 4 / places,
             working_bytes=_PLACE_BYTES * places,
             patience=_PATIENCE,
+            gains_by_hoisting=False,
         )
 
     def group_rows(self, rows: Stacked, trial: RowTrial) -> list[RowGroup]:

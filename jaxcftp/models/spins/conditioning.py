@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy import special
 
 from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import Direct, Hints, Kernel
@@ -168,7 +168,7 @@ def conditioned(terms: Terms, plan: Plan) -> Kernel:
 
 
 def log_partition(terms: Terms, plan: Plan) -> float:
-    total = special.logsumexp(cutset.log_marginal(_problem(terms, plan)))
+    total = scipy.special.logsumexp(cutset.log_marginal(_problem(terms, plan)))
     terms.has_a_state(total)
     return float(terms.of_clamps_alone() + total)
 

@@ -21,11 +21,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy import sparse
 
 from jaxcftp.core import control
-from jaxcftp.core.xla import compile_for, settle
+from jaxcftp.core.xla import lowered_for, settle
 from jaxcftp.driver.devices import worker_count
 from jaxcftp.driver.progress import Bar
 from jaxcftp.graphs.colouring import two_sides
@@ -63,8 +63,8 @@ def find_cutset(count: int, ends: np.ndarray, values: int) -> np.ndarray | None:
 
 
 def _greedy_cover(count: int, ends: np.ndarray) -> np.ndarray | None:
-    matrix = sparse.csr_array((np.ones(len(ends), bool), ends.T), shape=(count, count))
-    matrix = sparse.csr_array(matrix + matrix.T)
+    matrix = scipy.sparse.csr_array((np.ones(len(ends), bool), ends.T), shape=(count, count))
+    matrix = scipy.sparse.csr_array(matrix + matrix.T)
     degree = np.diff(matrix.indptr)
     cover: list[int] = []
     while degree.max() > 0:
@@ -163,7 +163,7 @@ def log_marginal(problem: Problem) -> np.ndarray:
     def compiled() -> jax.stages.Compiled:
         with jax.enable_x64(True), jax.default_device(host):
             chunk = functools.partial(_chunk, as_products, values**summed)
-            return compile_for(jax.jit(chunk).lower(*arguments(0)), "cpu")
+            return lowered_for("cpu", jax.jit(chunk), *arguments(0)).compile()
 
     def run(first: int) -> np.ndarray:
         with jax.enable_x64(True):

@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.models.spins import conditioning, elimination, kaufman
 from jaxcftp.models.spins.methods import Method
@@ -36,6 +38,13 @@ def price(terms: Terms) -> float:
     plan = _conditioning_plan(terms)
     tables = _plain_tables_price(terms) if plan is None else _COMPILING + plan.price
     return tables / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
+
+
+def least_price(terms: Terms) -> float:
+    """A bound that needs no plan. A wide grid with no clamp is left to conditioning, if at all."""
+    is_too_wide = elimination.is_too_wide_a_grid(terms.graph) and np.isnan(terms.fixed()).all()
+    tables = _COMPILING if is_too_wide else _TABLE_SPIN * terms.graph.num_vertices
+    return min(tables, _COMPILING) / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
 
 
 def _plain_tables_price(terms: Terms) -> float:
@@ -68,6 +77,7 @@ ELIMINATION: Method[Any] = Method(
     "elimination",
     _kernel,
     price=price,
+    least_price=least_price,
     row_price=_row_price,
     serves_traced=lambda terms: elimination.entries(terms) < math.inf,
     is_last_resort=True,

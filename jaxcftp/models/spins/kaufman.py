@@ -6,7 +6,7 @@ Kaufman (1949), Physical Review 76, 1232–1243.
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxcftp.models.spins.terms import FORBIDDEN, Terms
 
@@ -52,5 +52,5 @@ def _of_unit_spins(rows: int, columns: int, coupling: float) -> float:
         log_cosh, log_sinh = half + np.log1p(np.exp(-2 * half)), half + np.log(-np.expm1(-2 * half))
     products = [logs[parity::2].sum() for parity in (1, 0) for logs in (log_cosh, log_sinh)]
     # The first γ is negative above the critical temperature, and so is the last product.
-    total = special.logsumexp(products, b=[1, 1, 1, math.copysign(1, sinh - 1)])
+    total = scipy.special.logsumexp(products, b=[1, 1, 1, math.copysign(1, sinh - 1)])
     return sites / 2 * math.log(2 * sinh) + total - math.log(2)

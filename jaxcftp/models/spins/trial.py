@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from jaxcftp.graphs.colouring import colouring
 from jaxcftp.graphs.graph import edges_among
@@ -26,8 +26,8 @@ def gaps(
     They start all down and all up, and share their noise. Vertex `count` is held up. If they
     are `bounding`, each takes its negative couplings from the other, as the kernels do.
     """
-    matrix = sparse.coo_array((2 * coupling, edges.T), shape=(count + 1,) * 2)
-    matrix, rng = sparse.csr_array(matrix + matrix.T), np.random.default_rng(0)
+    matrix = scipy.sparse.coo_array((2 * coupling, edges.T), shape=(count + 1,) * 2)
+    matrix, rng = scipy.sparse.csr_array(matrix + matrix.T), np.random.default_rng(0)
     colours = colouring(count, edges[edges[:, 1] < count])
     members_of = (np.flatnonzero(colours == c) for c in np.unique(colours))
     classes = [(x, matrix[x], matrix[x].minimum(0)) for x in members_of]
@@ -95,9 +95,11 @@ def _sweeps(terms: Terms, start: np.ndarray, update: Callable[..., Any]) -> Iter
     """Of the free vertices' bounds, [vertices, runs, ...], under Gumbel noise."""
     free, graph, rng = np.isnan(terms.fixed()), terms.graph, np.random.default_rng(0)
     weights, own = np.broadcast_to(terms.weights, len(graph.edges)), terms.own_given_clamps()[free]
-    matrix = sparse.csr_array((weights, graph.edges.T), shape=(len(free),) * 2)
-    matrix, count = sparse.csr_array(matrix + matrix.T)[free][:, free], len(own)
-    colours: Any = colouring(count, np.transpose(sparse.triu(matrix, 1).coords)) if count else []
+    matrix = scipy.sparse.csr_array((weights, graph.edges.T), shape=(len(free),) * 2)
+    matrix, count = scipy.sparse.csr_array(matrix + matrix.T)[free][:, free], len(own)
+    colours: Any = (
+        colouring(count, np.transpose(scipy.sparse.triu(matrix, 1).coords)) if count else []
+    )
     classes = [np.flatnonzero(colours == c) for c in np.unique(colours)]
     signed = [(x, matrix[x].maximum(0), matrix[x].minimum(0)) for x in classes]
     runs = int(np.clip(SITES // max(count, 1), 1, _MOST_RUNS))

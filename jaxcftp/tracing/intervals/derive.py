@@ -39,7 +39,7 @@ _is_bounding = contextvars.ContextVar("is_bounding", default=False)
 class Bounds(NamedTuple):
     low: list[Array]  # For each leaf of the state.
     high: list[Array]
-    left: Array | None  # Whether the step has been seen to leave the box; None if it cannot.
+    left: Numbers | None  # Whether the step has been seen to leave the box; None if it cannot.
 
 
 class Derived(NamedTuple):
