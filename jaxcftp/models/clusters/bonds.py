@@ -12,7 +12,6 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import VECTOR, Hints, Kernel, per_lane
@@ -130,6 +129,11 @@ class Bonds(Kernel):
         apart = spare_cores and isinstance(sweep, BoxSweep)
         return dataclasses.replace(self, sweep=sweep, order=None, apart=apart)
 
+    def alone(self) -> Self:
+        if self.order is None:
+            return self
+        return dataclasses.replace(self, sweep=self.order.for_one_lane, order=None)
+
     def parts(self) -> int:
         return 2 if self.apart else 1
 
@@ -138,6 +142,7 @@ class Bonds(Kernel):
             cpu_lanes=min(128, 2**27 // lane_bytes),
             idle_lanes=1 if isinstance(self.sweep, BoxSweep) else _DISPATCH_LANES,
             likely_horizon=self.horizon,
+            gains_by_hoisting=False,
         )
 
     def _chains(self, bounds: Any) -> list[Array]:
@@ -161,7 +166,8 @@ def likely_sweeps(graph: Graph, p: Any, q: Any) -> int:
     if not is_traced(p, q) and p.size:
         branches = max(len(graph.edges) / graph.num_vertices - 1, _LEAST_BRANCHES)
         critical = math.log(q) / 2 - _BRANCH_POWER * math.log(branches)  # as log-odds
-        distance = max(abs(special.logit(p.mean()) - critical), 1e-9)
+        with np.errstate(divide="ignore"):
+            distance = max(abs(np.log(p.mean()) - np.log1p(-p.mean()) - critical), 1e-9)
         sweeps = min(sweeps, math.log(edges) * (_FAR_SWEEPS + _NEAR_SWEEPS / distance))
     return math.ceil(sweeps)
 

@@ -80,6 +80,7 @@ class BoxSweep:
     def start(self, present: Array, lanes: int, lower: int) -> Any:
         """The first `lower` lanes have no edge open, and the rest have all."""
         form, insides, boxes, width = self._form(lanes), [], 1, lanes
+        lower = lax.optimization_barrier(lower)  # So that chains that run apart share this code.
         for level, (children, rim, *_) in enumerate(self.sizes):
             shape = boxes, children, rim, width
             upper = lax.broadcasted_iota(np.int32, shape, 3) % lanes >= lower
@@ -182,7 +183,7 @@ class _Walk:
         assert self.old is not None
         sizes, reads, zero = self.sweep.sizes[level], self.sweep.downs[level].T, jnp.int32(0)
         # Box 0 is the guess, and box 1 the old insides, which a child reads of its later siblings.
-        later = (reads - sizes.own_rim) // sizes.rim > lax.iota(np.int32, sizes.children)[None]
+        later = reads >= sizes.own_rim + sizes.rim * (lax.iota(np.int32, sizes.children)[None] + 1)
         both = jnp.concatenate([state.insides[level], self.old[level]])
         own = self._outside(level, outside, settle(both), later.astype(np.int32), reads)
         inside, state = self.visit(level + 1, zero, own, state)
@@ -233,7 +234,9 @@ class _Walk:
     def _inner(self, level: int, insides: Array, box: Array, reads: Array, dtype: Any) -> Array:
         """Rows of a box's children's insides, with no label in two children."""
         _, children, rim, lanes = insides.shape
-        first = (lax.div(reads, np.int32(rim)) * self.sweep.name_count(level + 1)).astype(dtype)
+        # This is reads // rim, but XLA would make a kernel of its own for a division.
+        child = sum((reads >= rim * k).astype(np.int32) for k in range(1, children))
+        first = jnp.asarray(child * self.sweep.name_count(level + 1), dtype)
         found = rows(insides.reshape(-1, lanes), box * (children * rim) + reads)
         return found.astype(dtype) + first[..., None]
 

@@ -44,6 +44,11 @@ class Order:
         return BoxSweep.of(self._boxes, accelerated=platform != "cpu")
 
     @functools.cached_property
+    def for_one_lane(self) -> Sweep | BoxSweep:
+        """The sweep that runs soonest with a single lane, though it compiles more slowly."""
+        return self._listed if self._boxes is None else BoxSweep.of(self._boxes, accelerated=False)
+
+    @functools.cached_property
     def _listed(self) -> Sweep:
         if self._boxes is None:
             return Sweep.of(plan_for(self.graph, self._edges()))

@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
+from jaxcftp.core.xla import settle
 from jaxcftp.graphs.boxes import SPARE
 from jaxcftp.graphs.sweep_plan import MERGES
 
 _FEW_LANES = 128  # with fewer, vector code runs along the rows instead
 _MERGES_ACROSS = 4  # pairs that one pass then deals with
+_LOOPED_PASSES = 4  # fewer are written out
 _COMPARED = 8  # rows that one pass of `narrowed` compares all the others with
 IN_RANGE: dict[str, Any] = {"allow_negative_indices": False}
 Pair = tuple[Array, Array]
@@ -53,19 +55,30 @@ def joined(labels: Array, kept: int, pairs: int, accelerated: bool) -> Array:
     merges = SPARE if accelerated else _MERGES_ACROSS if across else MERGES
     passes, axis = -(-pairs // merges), int(across)
 
-    def next_pairs(labels: Array, i: Any) -> Array:
-        first = kept + 2 * merges * jnp.minimum(i, passes - 1)
-        return lax.dynamic_slice_in_dim(labels, first, 2 * merges, axis, **IN_RANGE)
+    def one_pass(labels: Array, first: Array | np.int32) -> Array:
+        # Behind a barrier, all the passes have the same code, which is compiled once.
+        labels, first = lax.optimization_barrier((labels, first))
+        ends = [
+            lax.dynamic_slice_in_dim(labels, first + k, 1, axis, **IN_RANGE)
+            for k in range(2 * merges)
+        ]
+        return settle(merged(labels, list(zip(ends[::2], ends[1::2], strict=True))))
 
-    def one_pass(i: Array, carry: Pair) -> Pair:
-        ends = jnp.split(carry[1], 2 * merges, axis)
-        labels = merged(carry[0], list(zip(ends[::2], ends[1::2], strict=True)))
-        return labels, next_pairs(labels, i + 1)
+    def two_passes(carry: Pair) -> Pair:
+        """A pass cannot write where it reads, so two go there and back with no copy."""
+        labels, first = carry
+        middle = lax.optimization_barrier(first + 2 * merges)
+        return one_pass(one_pass(labels, first), middle), middle + 2 * merges
 
-    labels = labels[: kept + 2 * merges * passes]
-    labels = labels.T if across else labels
-    carry = labels, next_pairs(labels, np.int32(0))
-    labels = control.fori_loop(np.int32(0), np.int32(passes), one_pass, carry)[0]
+    starts = [np.int32(kept + 2 * merges * i) for i in range(passes + 1)]
+    labels = labels[: starts[-1]]
+    labels = settle(labels.T if across else labels)
+    looped = 0 if accelerated or passes < _LOOPED_PASSES else passes - passes % 2
+    if looped:
+        end = lax.optimization_barrier(starts[looped])
+        labels, _ = control.while_loop(lambda x: x[1] < end, two_passes, (labels, jnp.int32(kept)))
+    for first in starts[looped:-1]:
+        labels = one_pass(labels, first)
     return labels[:, :kept].T if across else labels[:kept]
 
 

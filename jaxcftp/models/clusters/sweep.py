@@ -7,7 +7,6 @@ operation is dense.
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -77,34 +76,49 @@ class Sweep:
         return up_to(len(self.widths), _State(jnp.int32(0), store, bonds))[1:]
 
     def _join(self, width: int, state: _State) -> _State:
-        do = Instruction(*rows(self.code, state.at))
-        labels = rows(state.store, _slice(self.reads, do.source, width))
+        # Most of a sweep's time goes on starting kernels. A counter that is read only after it has
+        # been increased, behind a barrier, needs no kernel to copy it.
+        at = lax.optimization_barrier(state.at + 1)
+        do = Instruction(*rows(self.code, at - 1))
 
-        def pairs(labels: Array, i: Array) -> Array:
-            return _slice(labels, width - 2 * MERGES * (i + 1), 2 * MERGES)
+        def two_passes(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            """A pass cannot write where it reads, so two go there and back with no copy."""
+            done, labels = lax.optimization_barrier(carry[0] + 2), carry[1]
+            # If the number of passes is odd, then the last is made twice, which changes nothing.
+            for number in (done - 1, jnp.minimum(done, do.passes)):
+                first = width - 2 * MERGES * number
+                ends = [_slice(labels, first + k, 1) for k in range(2 * MERGES)]
+                labels = settle(merged(labels, list(zip(ends[::2], ends[1::2], strict=True))))
+            return done, labels
 
-        store = _write(state.store, _merge(labels, pairs, do.passes), do)
-        return _State(state.at + 1, store, state.bonds)
+        start = jnp.int32(0), rows(state.store, _slice(self.reads, do.source, width))
+        _, labels = control.while_loop(lambda carry: carry[0] < do.passes, two_passes, start)
+        return _State(at, _write(state.store, labels, do), state.bonds)
 
     def _leaf(self, verdicts: Array, state: _State) -> _State:
-        do = Instruction(*rows(self.code, state.at))
-        vertex, ends = rows(self.vertex, do.source), rows(self.ends, do.source)
+        at = lax.optimization_barrier(state.at + 1)
+        do = Instruction(*rows(self.code, at - 1))
+        vertex = rows(self.vertex, do.source)
+        ends = lax.optimization_barrier(rows(self.ends, do.source))
         around = rows(state.store, rows(self.outside, do.source) + ends)
         labels = settle(jnp.where((ends < do.kept)[:, None], around, rows(vertex, ends)[:, None]))
         old, verdict = (_slice(x, do.source, 1)[0] for x in (state.bonds, verdicts))
         new = settle(update_leaf(labels, old, verdict))
 
-        def pairs(labels: Array, i: Array) -> Array:
-            first = MERGES * i
-            found = rows(labels, _slice(ends, 2 * first, 2 * MERGES))
-            bit = (first + lax.iota(np.int32, 2 * MERGES) // 2).astype(BITS)
-            return jnp.where(new[None] >> bit[:, None] & BITS(1) > 0, found, 0)
-
-        inside = _merge(jnp.tile(vertex[:, None], (1, len(new))), pairs, LEAF // MERGES)
+        inside = jnp.tile(vertex[:, None], (1, len(new)))
+        for first in range(0, LEAF, MERGES):
+            # Behind a barrier, the passes have the same code, which is compiled once.
+            inside, number = lax.optimization_barrier((inside, np.int32(first)))
+            pairs = []
+            for edge in (number + k for k in range(MERGES)):
+                a, b = (_slice(inside, _slice(ends, 2 * edge + k, 1)[0], 1) for k in (0, 1))
+                is_open = new[None] >> edge.astype(BITS) & BITS(1) > 0
+                pairs.append((a, jnp.where(is_open, b, a)))
+            inside = settle(merged(inside, pairs))
         bonds = lax.dynamic_update_slice_in_dim(
             state.bonds, new[None], do.source, 0, allow_negative_indices=False
         )
-        return _State(state.at + 1, _write(state.store, inside, do), bonds)
+        return _State(at, _write(state.store, inside, do), bonds)
 
 
 def update_leaf(labels: Any, old: Array, verdict: Array) -> Array:
@@ -129,20 +143,6 @@ def update_leaf(labels: Any, old: Array, verdict: Array) -> Array:
         return left | solve(joined_by(edges[:half], first, left, edges[half:]), first + half)
 
     return solve([(labels[2 * i], labels[2 * i + 1]) for i in range(len(labels) // 2)], 0)
-
-
-def _merge(labels: Array, pairs: Callable[[Array, Array], Array], passes: Any) -> Array:
-    """Make the labels of each pair one. `pairs(labels, i)` has the pairs of pass i as rows."""
-
-    def one_pass(i: Array, carry: Pair) -> Pair:
-        labels, found = carry
-        edges = [(found[2 * k, None], found[2 * k + 1, None]) for k in range(MERGES)]
-        labels = merged(labels, edges)
-        return labels, pairs(labels, jnp.minimum(i + 1, passes - 1))
-
-    return control.fori_loop(
-        np.int32(0), jnp.int32(passes), one_pass, (labels, pairs(labels, jnp.int32(0)))
-    )[0]
 
 
 def _write(store: Array, labels: Array, do: Any) -> Array:
