@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core.keys import WORD, threefry
+from jaxcftp.core.keys import WORD, threefry, threefry_together
 from jaxcftp.core.xla import settle, settle_words
 from jaxcftp.tracing.code import Op
 from jaxcftp.tracing.lanes import AXES, lanes_of, shape_of, spread
 
 # A parameter that is not here, or that has another value, may select other bits.
 _KNOWN = {"shape": None, "bit_width": None, "out_sharding": None, "num_streams": 1}
+_PAIRED = 64  # From so many numbers on, they are drawn two at a time.
 
 
 class Words(NamedTuple):
@@ -59,7 +60,12 @@ def draw(op: Op, *inputs: Any) -> Array | Words | None:
     operands.append(lax.broadcasted_iota(np.uint32, flat, len(keys)))
     if op.name == "random_split":
         return Words(*(x.reshape(shape) for x in _pair(*operands)))
-    return _bits(*operands).astype(f"uint{op.params['bit_width']}").reshape(shape)
+    is_long = not keys and count >= _PAIRED and count % 2 == 0
+    return (
+        (_bits_in_pairs if is_long else _bits)(*operands)
+        .astype(f"uint{op.params['bit_width']}")
+        .reshape(shape)
+    )
 
 
 @jax.jit
@@ -70,3 +76,14 @@ def _pair(first: Array, second: Array, counter: Array) -> tuple[Array, Array]:
 @jax.jit
 def _bits(first: Array, second: Array, counter: Array) -> Array:
     return settle(lax.bitwise_xor(*threefry(first, second, np.uint32(0), counter)))
+
+
+@jax.jit
+def _bits_in_pairs(first: Array, second: Array, counter: Array) -> Array:
+    """The same, for counters that count up along the first axis. Two calls overlap on a CPU."""
+    half, zero = len(counter) // 2, np.uint32(0)
+    counters = [(zero, counter[:half]), (zero, counter[:half] + np.uint32(half))]
+    pairs = threefry_together(first[:half], second[:half], counters)
+    earlier, later = settle_words(*(lax.bitwise_xor(*pair) for pair in pairs))
+    is_earlier = lax.broadcasted_iota(np.int32, (2, *earlier.shape), 0) == 0
+    return settle(jnp.where(is_earlier, earlier[None], later[None])).reshape(counter.shape)

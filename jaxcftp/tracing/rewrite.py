@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcftp.core import control
 from jaxcftp.core.xla import settle
-from jaxcftp.tracing import draws, indexing, lanes
+from jaxcftp.tracing import draws, indexing, lanes, rolls
 from jaxcftp.tracing.code import Body, Code, Op
 from jaxcftp.tracing.draws import Words
 from jaxcftp.tracing.lanes import lanes_of, shape_of, spread
@@ -33,15 +33,19 @@ def run(code: Code, inputs: Sequence[Array], stored: frozenset[int]) -> list[Arr
         values = around | dict(zip(body.inputs, inputs, strict=True))
         for op in body.ops:
             operands = [values[x] for x in op.inputs]
+            roll = rolls_by_result.get(op.outputs[0]) if op.name == "concatenate" else None
             if op.bodies:
                 bodies = [functools.partial(run_body, x, values) for x in op.bodies]
                 results = _CONTROL[op.name](op, bodies, operands)
+            elif roll is not None and rolls.suits(values[roll.source]):
+                results = [rolls.rolled(values[roll.source], roll)]
             else:
                 results = _apply(op, operands)
             for variable, x in zip(op.outputs, results, strict=True):
                 values[variable] = settle(x) if variable in stored else x
         return [values[x] for x in body.outputs]
 
+    rolls_by_result = rolls.rolls_in(code)
     literals = {variable: lanes.shared(x) for variable, x in code.literals.items()}
     return [draws.packed(x) for x in run_body(code.main, literals, *map(draws.unpacked, inputs))]
 

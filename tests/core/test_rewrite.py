@@ -109,3 +109,14 @@ def test_a_step_with_effects_has_them(caplog):
     found = jaxcftp.sample(jaxcftp.Monotone(step, 0, 3, check=False), 0, 2).samples
     assert {0, 3} <= set(seen) and "side effects" in caplog.text
     np.testing.assert_array_equal(found, plain_cftp(jaxcftp.Monotone(urn, 0, 3), random.key(0), 2))
+
+
+@pytest.mark.slow
+def test_rolls_and_long_draws_of_a_large_state_keep_their_bits():
+    def step(x, key):
+        rolled = [jnp.roll(x, shift, axis) for shift in (1, -2) for axis in range(3)]
+        halves = jnp.concatenate([x[:2], x[:2]]), jnp.concatenate([x[2:], -x[:2]])  # No rolls.
+        noise = random.bits(key, x.shape, jnp.uint16).astype(x.dtype)
+        return sum(x * weight for weight, x in enumerate([*rolled, *halves], 1)) + noise
+
+    agree(step, np.arange(2 * 4 * 5 * 6, dtype=np.int32).reshape(2, 4, 5, 6))
