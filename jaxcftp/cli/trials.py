@@ -14,6 +14,7 @@ from jaxcftp import checks, grid, infer
 
 _SPINS = 25  # So many, all coupled, are summed out by conditioning.
 _ROD_INTENSITY, _ROD_LENGTH = 8, 0.1
+_PATH_SPINS = 64
 _BOX_SIDE, _BOX_BETA = 32, 0.3
 
 
@@ -65,6 +66,13 @@ def _of_torus(model: Any, samples: np.ndarray) -> float:
     return float(stats.ttest_1samp(agreement, (above - below) / (2 * step)).pvalue)
 
 
+def _of_path(model: Any, samples: np.ndarray) -> float:
+    """With a field at its first spin alone, that spin and the bonds of a path are independent."""
+    agrees = np.column_stack([samples[:, 0] > 0, samples[:, 1:] == samples[:, :-1]])
+    law = stats.binom.pmf(np.arange(_PATH_SPINS + 1), _PATH_SPINS, special.expit(2 * model.beta))
+    return checks.goodness_of_fit(agrees.sum(1), law).p_value
+
+
 def _signed(method: str) -> Any:
     weights = np.triu(np.cos(np.arange(25.0)).reshape(5, 5), 1)
     return jaxcftp.Ising(weights, 0.5, np.linspace(-1, 1, 5), method=method)
@@ -72,7 +80,14 @@ def _signed(method: str) -> Any:
 
 _SQUARE, _TABLE = (2, 2), [[0.4, 0, -np.inf], [0, 0.2, 0], [0.1, 0, 0.5]]
 TRIALS = {
-    "lattice": Trial(lambda: jaxcftp.Ising(grid((2, 4)), 0.3, 0.1, method="heat_bath"), 32),
+    "lattice": Trial(
+        lambda: jaxcftp.Ising(grid((8, 8), True), _BOX_BETA, method="heat_bath"), 64, _of_torus
+    ),
+    "field_lattice": Trial(
+        lambda: jaxcftp.Ising(grid(_PATH_SPINS), 0.3, np.eye(_PATH_SPINS)[0], method="heat_bath"),
+        32,
+        _of_path,
+    ),
     "weighted": Trial(lambda: _signed("heat_bath"), 32),
     "random_site": Trial(lambda: _signed("random_site"), 64),
     "bonds": Trial(lambda: jaxcftp.Ising(grid((2, 3)), 0.5, 0.1, method="random_cluster"), 16),

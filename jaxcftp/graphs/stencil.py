@@ -25,16 +25,22 @@ class Phase(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    length: int  # of each array
     place: np.ndarray  # each site's index in the two arrays laid end to end
     missing: np.ndarray  # [2, length]: how many neighbours an open boundary takes from each cell
     phases: list[Phase]
 
 
-def stencil(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Stencil:
-    """Every side must be at least 2, and every periodic side at least 3."""
+def least_length(shape: tuple[int, ...]) -> int:
+    return math.prod(shape[:-1]) * ((shape[-1] + 1) // 2)
+
+
+def stencil(shape: tuple[int, ...], periodic: tuple[bool, ...], length: int) -> Stencil:
+    """Every side must be at least 2, and every periodic side at least 3.
+
+    Each array is padded to `length` cells, which must be at least the `least_length`.
+    """
     halved = (*shape[:-1], (shape[-1] + 1) // 2)
-    length, at = math.prod(halved), np.indices(shape, np.int32, sparse=True)
+    at = np.indices(shape, np.int32, sparse=True)
     cell = np.ravel_multi_index((*at[:-1], at[-1] // 2), halved).astype(np.int32)
     colour, seam = np.zeros(shape, np.int32), np.zeros(shape, bool)
     for x, side, wraps in zip(at, shape, periodic, strict=True):
@@ -68,4 +74,4 @@ def stencil(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Stencil:
             ]
             if terms:
                 phases.append(Phase(target, mask(members, colour == target), terms))
-    return Stencil(length, place, missing.reshape(2, length), phases)
+    return Stencil(place, missing.reshape(2, length), phases)

@@ -7,11 +7,13 @@ import pytest
 from scipy.special import expit
 
 import jaxcftp
+from jaxcftp.models.spins.field_lattice import FieldLattice
 from jaxcftp.models.spins.lattice import Lattice
-from jaxcftp.models.spins.odds import MOST_ERROR, odds
+from jaxcftp.models.spins.odds import MOST_ERROR, logistic_noise, odds
 from jaxcftp.models.spins.weighted import free_part
 from jaxcftp.tracing.kernels import kernel_of
 from tests.models.test_noise import uniforms
+from tests.models.test_planes import uniforms_of_planes
 from tests.truth import words
 
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -59,27 +61,32 @@ def extremes(model):
         ((3, 3, 3, 3), True, (-1, 2), 0.05),
         ((1, 51, 1), True, (-1, 1), 0.2),
         ((25, 2), False, (-1, 2), 0.2),
+        ((4, 4, 5), False, (-1, 1), -0.2),
+        ((7, 8), False, (0, 1), 0.6),
+        ((64, 32), True, (-1, 1), 0.3),
     ],
 )
 @pytest.mark.parametrize("uniform", [True, False])
-@pytest.mark.slow_except("False-shape0-True-values0-0.2")
+@pytest.mark.slow_except("False-shape0-True-values0-0.2", "True-shape2-False-values2-0.2")
 def test_lattice(shape, periodic, values, beta, uniform):
     graph = jaxcftp.grid(shape, periodic)
     field = -0.4 if uniform else np.random.default_rng(0).normal(size=shape)
     clamp = {} if uniform else {0: values[0], 7: values[1]}
     model = jaxcftp.Ising(graph, beta, field, values=values, clamp=clamp, method="heat_bath")
-    assert isinstance(kernel_of(model), Lattice)
-    at, place = np.indices(shape).reshape(len(shape), -1), kernel_of(model).layout.place.ravel()
+    kernel, at = kernel_of(model), np.indices(shape).reshape(len(shape), -1)
+    has_few_laws = uniform and (periodic is True or values == (-1, 1))
+    assert isinstance(kernel, Lattice if has_few_laws else Lattice | FieldLattice)
     seams = [(x == s - 1) & (s % 2 == 1) & p for x, s, p in zip(at, shape, graph.periodic)]  # noqa: B905
-    order = np.lexsort([sum(seams) % 2, at.sum(0) % 2])
+    order, place = np.lexsort([sum(seams) % 2, at.sum(0) % 2]), kernel.layout.place.ravel()
     plain, matrix, (tuned, met) = extremes(model), dense(model), sweeps(model)
     for t, key in enumerate(KEYS):
-        u = uniforms(kernel_of(model).noise, key)[place]
+        noise = uniforms_of_planes if isinstance(kernel, Lattice) else uniforms
+        u = noise(kernel.noise, key)[place]
         for v in order:
             update(model, matrix, plain, v, u[v])
             plain[:, v] = clamp.get(v, plain[:, v])
-        cells = np.concatenate(tuned, axis=2)[t, 0, place]
-        np.testing.assert_array_equal([cells & 15 > 0, cells >> 4 > 0], plain == values[1])
+        chains = kernel.copies([np.asarray(x)[t] for x in tuned], key[None])
+        np.testing.assert_array_equal(chains.reshape(2, -1), plain)
         assert np.asarray(met)[t] == (plain[0] == plain[1]).all()
 
 
@@ -131,3 +138,10 @@ def test_rounding_is_within_its_bound_or_warned_of(values):
             weights := rng.normal(size=10_000) / 50, -np.mean(values) * weights.sum(), values
         )
     assert error > MOST_ERROR
+
+
+def test_logistic_noise_is_accurate_in_the_middle_and_in_both_tails():
+    ends = np.append(0, np.geomspace(1, 2**31 - 1, 10_000)).astype(np.uint32)
+    word = np.concatenate([ends, ~ends, np.linspace(0, 2**32 - 1, 100_000).astype(np.uint32)])
+    truth = np.log(word + 0.5) - np.log(2.0**32 - word - 0.5)
+    np.testing.assert_allclose(jax.jit(logistic_noise)(word), truth, rtol=2e-7, atol=2e-7)

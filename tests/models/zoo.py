@@ -40,6 +40,9 @@ ZOO = {
     "lattice": lambda: jaxcftp.Ising(
         jaxcftp.grid((7, 8), periodic=(True, False)), 0.25, 0.1, method="heat_bath"
     ),
+    "field lattice": lambda: jaxcftp.Ising(
+        jaxcftp.grid((7, 8)), 0.2, np.linspace(-1, 1, 56).reshape(7, 8), method="heat_bath"
+    ),
     "weighted": _signed,
     "random_site": lambda: _signed(method="random_site"),
     "clusters": lambda: jaxcftp.Ising(jaxcftp.grid((3, 3)), 0.5, 0.1, method="random_cluster"),

@@ -16,19 +16,19 @@ counter i // f. Stream 1 gives each group's number of hits, and stream 2 + g the
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxcftp.core import control, elementary
 from jaxcftp.core.kernel import VECTOR
 from jaxcftp.core.keys import WORD, random_words, share_of, words_at
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
-from jaxcftp.core.xla import rows, settle
+from jaxcftp.core.types import Numbers
+from jaxcftp.core.xla import on_cpu_or_else, rows, settle
 from jaxcftp.models.common.parameters import threshold
 
 u8, u32 = np.uint8, np.uint32
@@ -41,6 +41,7 @@ _CALLS = 32  # are made this many at a time, since a shorter loop is not vector 
 _LEAST_GROUP, _GROUP, _MOST_SPARE = 2**10, 2**14, 1 / 8  # sites, and a share of them
 _BATCH = 4  # hits are drawn for this many sites in 2^bits at a time
 _SHARES = 16  # that the remainder may have, up to the most that it can need
+_FEW_LAWS = 2  # for which it is worth finding the least share that serves them all
 _HIT = MOST_LEVEL + 1  # added to a hit's level, to tell it from none
 
 
@@ -112,10 +113,10 @@ class Levels:
             return (chance.min() < tails[:, 0]).sum(dtype=np.int32)
 
         # An accelerator would stop to ask the host about a loop of unknown length.
-        batches = lax.platform_dependent(
+        batches = on_cpu_or_else(
+            lambda x: control.varied(needed(x)),
+            lambda _: control.varied(jnp.int32(len(tails))),
             chance,
-            cpu=lambda x: control.varied(needed(x)),
-            default=lambda _: control.varied(jnp.int32(len(tails))),
         )
         found = control.fori_loop(
             np.int32(0), batches, add_batch, jnp.zeros(lanes * self.sites, u8)
@@ -127,25 +128,44 @@ def _at(table: Array, site: Array) -> Array:
     return table[0] if len(table) == 1 else rows(table, site)
 
 
-def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Levels:
-    """`at_most[k]` is P(level ≤ k) and `above[k]` the rest, as a number or one for each site."""
-    fine = sites <= _FEW_SITES or len(at_most) == MOST_LEVEL
-    starts = range(0, 32, 16) if fine else range(0, 30, 10)
-    bits = bits or _BITS[len(starts)]
+class Mixture(NamedTuple):
+    """A law of levels, as a mixture of a main part and a remainder. Tables are [cuts, laws]."""
+
+    passed: Numbers  # 2^bits × P(level ≤ k), in the main part
+    at_most: Numbers  # share × P(level ≤ k), in the remainder
+    above: Numbers  # share × P(level > k), in the remainder
+    shares: np.ndarray  # that the remainder might have had,
+    chosen: Any  # and which of them it has
+
+
+def mixture(at_most: Numbers, above: Numbers, bits: int) -> Mixture:
+    """`at_most[k]` is P(level ≤ k) and `above[k]` is the rest, for each of some laws."""
     xp, cuts, whole = namespace(at_most, above), len(at_most), 2**bits
     at_most, above = at_most.reshape(cuts, -1), above.reshape(cuts, -1)
     chances = xp.maximum(xp.concatenate([xp.diff(at_most, axis=0, prepend=0), above[-1:]]), 0)
     # The main part is at most the law over 1 - share, rounded down, and must still add up to 1.
     shares = (cuts + 1) / (whole + cuts + 1) * np.arange(1, _SHARES + 1) / _SHARES
     chosen = _SHARES - 1
-    if chances.shape[1] == 1:
-        chosen = xp.argmax(xp.floor(chances * whole / (1 - shares[None])).sum(0) >= whole)
-    share, rate = (xp.asarray(x)[chosen] for x in (shares, -np.log1p(-shares)))
+    if chances.shape[1] <= _FEW_LAWS:
+        totals = xp.floor(chances[..., None] * whole / (1 - shares[None, None])).sum(0)
+        chosen = xp.argmax((totals >= whole).all(0))
+    share = xp.asarray(shares)[chosen]
     passed = xp.minimum(xp.cumsum(xp.floor(chances[:-1] * whole / (1 - share)), 0), whole)
     main = (1 - share) * passed / whole
-    # With hits above a cut at rate r, a site has none of them with probability exp(-r).
     low, high = (xp.clip(x, 0, share) for x in (at_most - main, above - (1 - share - main)))
     low, high = xp.where(above == 0, share, low), xp.where(above == 0, 0, high)
+    return Mixture(passed, low, high, shares, chosen)
+
+
+def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Levels:
+    """`at_most[k]` is P(level ≤ k) and `above[k]` the rest, as a number or one for each site."""
+    fine = sites <= _FEW_SITES or len(at_most) == MOST_LEVEL
+    starts = range(0, 32, 16) if fine else range(0, 30, 10)
+    bits = bits or _BITS[len(starts)]
+    xp, cuts, whole = namespace(at_most, above), len(at_most), 2**bits
+    passed, low, high, shares, chosen = mixture(at_most, above, bits)
+    share, rate = (xp.asarray(x)[chosen] for x in (shares, -np.log1p(-shares)))
+    # With hits above a cut at rate r, a site has none of them with probability exp(-r).
     thresholds, certain = threshold(
         elementary.log1p(low / (1 - share)) / rate, -elementary.log1p(-high) / rate
     )
@@ -160,7 +180,7 @@ def levels(at_most: Any, above: Any, sites: int, bits: int | None = None) -> Lev
         sum(fields[..., i] << u32(start) for i, start in enumerate(starts)),
         thresholds,
         certain.sum(0, dtype=u8),
-        xp.asarray(_poisson_tails(tuple(shares), _group(sites)))[chosen],
+        xp.asarray(poisson_tails(tuple(shares), _group(sites)))[chosen],
         sites,
         bits,
         starts,
@@ -182,10 +202,12 @@ def _group(sites: int) -> int:
 
 
 @functools.cache
-def _poisson_tails(shares: tuple[float, ...], sites: int) -> np.ndarray:
+def poisson_tails(shares: tuple[float, ...], sites: int) -> np.ndarray:
     """For each share of the sites hit, 2³² P(hits > j), for as long as one does not round to 0."""
     means = -np.log1p(-np.array(shares)[:, None]) * sites
-    tails = np.round(WORD * special.pdtrc(np.arange(int(2 * means.max()) + 40), means))
+    counts = np.arange(1, int(2 * means.max()) + 60)[None]
+    chances = np.exp(np.cumsum(np.log(means / counts), axis=1) - means)  # Of each of those counts.
+    tails = np.round(WORD * np.cumsum(chances[:, ::-1], axis=1)[:, ::-1])
     return np.minimum(tails[:, tails.any(0)], WORD - 1).astype(u32)
 
 

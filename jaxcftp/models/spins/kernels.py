@@ -11,7 +11,8 @@ from jaxcftp.core.pytree import is_traced
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common import parameters
 from jaxcftp.models.spins import weighted
-from jaxcftp.models.spins.lattice import lattice
+from jaxcftp.models.spins.field_lattice import field_lattice
+from jaxcftp.models.spins.lattice import fits, lattice
 from jaxcftp.models.spins.odds import odds
 
 
@@ -19,8 +20,9 @@ def spin_kernel(
     graph: Graph, weights: Any, field: Any, values: tuple[int, int], clamp: Any, method: str
 ) -> Kernel:
     """For π ∝ exp(Σ weights x x + Σ field x). `method` is "heat_bath" or "random_site"."""
-    if method == "heat_bath" and (tuned := lattice(graph, weights, field, values, clamp)):
-        return tuned
+    if method == "heat_bath" and fits(graph, weights):
+        tuned = lattice(graph, weights, field, values) if clamp is None else None
+        return tuned or field_lattice(graph, weights, field, values, clamp)
     xp, known = namespace(weights, field), not (clamp is None or is_traced(clamp))
     weights = xp.broadcast_to(weights, len(graph.edges))
     field = xp.broadcast_to(field, graph.shape).ravel()

@@ -12,12 +12,13 @@ may be; the greatest does the reverse. With no negative weight this is the monot
 Häggström and Nelander (1999), Scandinavian Journal of Statistics 26, 395–411.
 """
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxcftp.core import elementary
 from jaxcftp.core.numbers import namespace
@@ -25,6 +26,8 @@ from jaxcftp.graphs.colouring import Adjacency
 from jaxcftp.models.common.parameters import max_by, sum_by
 
 SURELY, MAYBE = np.uint8(1), np.uint8(2)
+_MANTISSA_BITS = 23  # of a float32
+_PADE_ROOTS = np.float32(5 - math.sqrt(40 / 3)), np.float32(5 + math.sqrt(40 / 3))  # in s²
 _DECISIVE = 32.0  # log-odds beyond the reach of 32 bits of noise
 _HUGE, _TINY = 1e30, 1e-9
 _RANGE = 2.0**30  # units, that the weights at a vertex add up to
@@ -83,16 +86,29 @@ def _warn_of_rounding(in_log_odds: np.ndarray) -> None:
         )
 
 
-def nearer_tail(word: Array) -> Array:
-    """2³² u or -2³² (1 - u), whichever is smaller, for u = (word + ½) / 2³²."""
-    tail = jnp.minimum(word, ~word).astype(jnp.int32).astype(jnp.float32) + np.float32(0.5)
-    return jnp.where(word < ~word, tail, -tail)
+def logistic_noise(word: Array) -> Array:
+    """log(u / (1 - u)) for u = (word + ½) / 2³², with both tails at full float32 precision.
 
-
-def logistic_noise(tail: Array) -> Array:
-    """log(u / (1 - u)) from `nearer_tail`, with both tails at full precision."""
-    magnitude = elementary.log(elementary.divide(abs(tail), np.float32(2**32) - abs(tail)))
-    return jnp.where(tail > 0, magnitude, -magnitude)
+    A quotient and then XLA's logarithm would be a third of a sweep's time. Here the lesser of u and
+    1 - u is doubled until it is near the greater. Then log(a / b) = 2 artanh s, where
+    s = (a - b) / (a + b) is at most 0.2 in size. The Padé approximant
+    s (210 - 110 s²) / (105 - 90 s² + 9 s⁴) has an error below 10⁻⁸ there, and needs one division.
+    """
+    tail = jnp.minimum(word, ~word).astype(jnp.int32).astype(jnp.float32)
+    lesser = (tail + np.float32(0.5)) * np.float32(2.0**-32)
+    greater = 1 - lesser
+    low, high = (lax.bitcast_convert_type(x, jnp.int32) for x in (lesser, greater))
+    doublings = (high - low + np.int32(2 ** (_MANTISSA_BITS - 1))) >> _MANTISSA_BITS
+    near = lax.bitcast_convert_type(low + (doublings << _MANTISSA_BITS), jnp.float32)
+    gap, total = near - greater, near + greater
+    gap_squared, total_squared = gap * gap, total * total
+    numerator = gap * total * (total_squared * np.float32(210 / 110) - gap_squared)
+    denominator = (total_squared * _PADE_ROOTS[0] - gap_squared) * (
+        total_squared * _PADE_ROOTS[1] - gap_squared
+    )
+    rest = elementary.divide(numerator * np.float32(110 / 9), denominator)
+    logit = rest - doublings.astype(jnp.float32) * np.float32(math.log(2))
+    return jnp.where(word.astype(jnp.int32) < 0, -logit, logit)
 
 
 def pull(cells: Array, weight: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from jaxcftp.models.spins.lattice import fits
 from jaxcftp.models.spins.methods import SMALL_GRAPH, Rivals
 from jaxcftp.models.spins.terms import Terms
 
-_LATTICE_SITE, _WEIGHTED_SITE, _WEIGHTED_EDGE = 0.7, 2.0, 0.9  # a spin sweep, for each
+_LATTICE_SITE, _WEIGHTED_SITE, _WEIGHTED_EDGE = 0.5, 2.0, 0.9  # a spin sweep, for each
 _BOND_ROW, _BOND_DISPATCH = 0.08, 1100  # a listed bond sweep: for each row, and each edge of a tile
 _BOX_EDGE = 110  # a bond sweep of boxes side by side, on a plane
 _BOX_SIDE = 16  # from which, in three dimensions, that grows with the side
@@ -28,6 +28,8 @@ _ROW_BOND_EDGE = 30  # on the device, with a model for each row
 _LEAST_ROWS = 50  # for each edge, of any list
 _BATCH_EDGES, _MOST_LANES = 2**21, 128  # people draw few samples of a huge model
 _DOBRUSHIN = 0.9  # an influence on every vertex below which spins mix in a few sweeps
+_MARGIN = 2  # by which the scaling law may be wrong for a small grid
+_CROSSINGS = 2  # a critical torus of side L takes more than so many times L² sweeps
 _LEAST_SIDE = 6  # for a grid to behave as one of its dimension
 _AT_CRITICAL = 1e-12  # a distance from it that stands for none
 _FIRST_SWEEPS, _MOST_SWEEPS = 12, 5000  # of a trial: before elimination is priced, and in all
@@ -96,11 +98,18 @@ def flips_win_on_ferromagnet(
     growth = math.log(whole.num_vertices + 1) / math.log(sites + 1)
     trusted = math.inf
     shrunk = [a for a, b in zip(magnet.graph.shape, whole.shape, strict=True) if a < b]
-    if shrunk:
-        has_field = (magnet.edges == sites).any()
-        by_scaling = None if has_field else _lattice_sweeps(whole, magnet.coupling.max())
-        if by_scaling is not None:
+    is_plain = not (magnet.edges == sites).any() and np.ptp(magnet.coupling) == 0
+    is_plain = is_plain and len(magnet.edges) == len(magnet.graph.edges)
+    if is_plain and (by_scaling := _lattice_sweeps(whole, magnet.coupling.max())) is not None:
+        if shrunk:
             return bool(by_scaling < rivals.least_price() / sweep_price)
+        if _MARGIN * by_scaling < rivals.lower_bound() / sweep_price:
+            return True
+        # Near the critical point, the size of a small grid limits its number of sweeps.
+        at_least = min(by_scaling / _MARGIN, _CROSSINGS * min(_sides(whole)) ** 2)
+        if all(whole.periodic or ()) and at_least > rivals.least_price() / sweep_price:
+            return False
+    if shrunk:
         trusted = min(shrunk) ** 2  # In this many sweeps a disagreement could cross the stand-in.
     for needed in _sweeps_needed(magnet):
         if needed > trusted:

@@ -18,10 +18,10 @@ from jaxcftp.core.kernel import Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import pytree
-from jaxcftp.core.xla import rows, settle
+from jaxcftp.core.xla import rows, settle, settle_words
 from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
 from jaxcftp.graphs.graph import Graph, edges_among
-from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, nearer_tail, pull
+from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, pull
 
 _UNROLLED = 16  # neighbours read in one pass
 
@@ -57,7 +57,9 @@ class Cells(Kernel):
 
     def hints(self, lane_bytes: int = 1) -> Hints:
         least = 64 if lane_bytes < 2**20 else 1
-        return Hints(cpu_lanes=int(np.clip(2**17 // lane_bytes, least, 8192)))
+        return Hints(
+            cpu_lanes=int(np.clip(2**17 // lane_bytes, least, 8192)), gains_by_hoisting=False
+        )
 
 
 @pytree
@@ -73,8 +75,13 @@ class Weighted(Cells):
             def update(i: Array, bounds: Array, s: Stage = stage, first: int = first) -> Array:
                 block = jax.tree.map(lambda x: rows(x, i), s)
                 at = first + i * len(block.bias)
-                new = _new(bounds, block, lax.dynamic_slice_in_dim(noise, at, len(block.bias)))
-                return lax.dynamic_update_slice_in_dim(bounds, new, at, 0)
+                own = lax.dynamic_slice_in_dim(
+                    noise, at, len(block.bias), allow_negative_indices=False
+                )
+                new = _new(bounds, block, own)
+                return lax.dynamic_update_slice_in_dim(
+                    bounds, new, at, 0, allow_negative_indices=False
+                )
 
             bounds = control.fori_loop(np.int32(0), np.int32(count), update, bounds)
             first += count * size
@@ -84,10 +91,10 @@ class Weighted(Cells):
 def _noise(keys: Array, cells: int) -> Array:
     """Cell i takes the first word of counter i in the first half, and the second in the second."""
     words = random_words(keys, lax.iota(np.uint32, (cells + 1) // 2), lanes_last=True)
-    # A fused loop has one output; a complex number lets it keep both words.
-    pairs = settle(lax.complex(*map(nearer_tail, words)))
-    # The logarithm is far quicker in a loop of its own than fused with either of these.
-    return settle(logistic_noise(settle(jnp.concatenate([pairs.real, pairs.imag]))))
+    first, second = settle_words(*words)
+    half = lax.broadcasted_iota(np.int32, (2, 1, 1), 0)
+    both = jnp.where(half == 0, first[None], second[None])
+    return settle(logistic_noise(both)).reshape(-1, len(keys))
 
 
 def _new(bounds: Array, block: Stage, noise: Array) -> Array:
@@ -124,7 +131,7 @@ class RandomSite(Cells):
             entry = jnp.where(entry < self.first[v + 1][None], entry, len(self.neighbour) - 1)
             pulls = pull(bounds[self.neighbour[entry], lanes[None]], odds.weight[entry])
             least, most = (odds.base[v] + x.sum(0, dtype=jnp.int32) for x in pulls)
-            noise = logistic_noise(nearer_tail(word))
+            noise = logistic_noise(word)
             return bounds.at[v, lanes].set(decide(least, most, odds.unit[v], odds.bias[v], noise))
 
         return control.fori_loop(np.int32(0), np.int32(count), update, bounds) if count else bounds
