@@ -175,7 +175,8 @@ def test_bonds_under_jit_check_that_the_field_is_still_even():
     model, draw = jaxcftp.Potts(FAN, 3, 0.5, np.zeros(3)), jax.jit(jaxcftp.sample_one)
     uneven = jax.tree.map(lambda x: np.arange(3.0) if x.ndim else x, model)
     assert draw(model, 0).coalesced and not draw(uneven, 0).coalesced
-    assert np.isnan([model.energy([3] * 5), model.magnetization([3] * 5)]).all()
+    with pytest.warns(UserWarning, match="these states have the value 3"):
+        assert np.isnan([model.energy([3] * 5), model.magnetization([3] * 5)]).all()
 
 
 @pytest.mark.parametrize(
