@@ -1,3 +1,5 @@
+"""Run the benchmark, or some of its groups. docs/performance.md has the results."""
+
 import argparse
 import os
 from pathlib import Path
@@ -8,11 +10,13 @@ from experiments.benchmark import (
     bounded,
     chains,
     clusters,
+    first_calls,
     heights,
     inference,
     ising,
     own,
     points,
+    randomness,
     reach,
     several,
     shuffling,
@@ -20,6 +24,8 @@ from experiments.benchmark import (
 from experiments.benchmark.timing import Bench
 
 GROUPS = {
+    "first": first_calls.run,
+    "randomness": randomness.run,
     "ising": ising.run,
     "own": own.run,
     "bounded": bounded.run,

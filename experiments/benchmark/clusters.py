@@ -6,24 +6,9 @@ from functools import partial
 import networkx as nx
 
 import jaxcftp
-from experiments.benchmark.timing import Bench, in_new_process, per_update, row, warm
-from experiments.kaufman import CRITICAL_BETA
+from experiments.benchmark.timing import Bench, per_update, row, warm
 
 P = 2 - 2**0.5
-_COMMAND = """
-import contextlib, io
-from jaxcftp.cli import main
-line = "ising --grid 512x512 --periodic --beta {beta} --seed {seed}"
-with contextlib.redirect_stdout(io.StringIO()):
-    assert main(line.split()) == 0
-"""
-_FIRST_CALL = f"""
-import time, jax, jaxcftp
-for _ in range(2):
-    began = time.perf_counter()
-    jaxcftp.sample(jaxcftp.RandomCluster(jaxcftp.grid((64, 64), periodic=True), {P}, 2), 0, 256)
-    print(time.perf_counter() - began)
-"""
 
 
 def run(bench: Bench) -> None:
@@ -35,26 +20,14 @@ def run(bench: Bench) -> None:
             bench.baseline("random_cluster_cftp", side, P, 2, n),
             f"at least {floor}x",
         )
-    for side in (256, 384, 512, 1024):
-        model = jaxcftp.RandomCluster(jaxcftp.grid((side, side), periodic=True), P, 2)
-        bench.against(
-            f"{side}x{side} critical torus, 1 sample",
-            partial(jaxcftp.sample, model, n=1),
-            bench.baseline("random_cluster_cftp", side, P, 2, 1),
-            "at least 6x",
-        )
-    peaks = []
-
-    def command(seed: int) -> float:
-        began = time.perf_counter()
-        peaks.extend(in_new_process(_COMMAND.format(beta=CRITICAL_BETA, seed=seed)))
-        return time.perf_counter() - began
-
-    ours, theirs = bench.medians(command, bench.baseline("random_cluster_cftp", 512, P, 2, 1))
-    detail = f"{ours:.0f} s from a cold start, C {theirs:.0f} s, peak memory {max(peaks):.1f} GB"
-    row("512x512, 1 sample, by the command", f"{theirs / ours:.1f}x", "at least 0.5x", detail)
-    first, second, _ = in_new_process(_FIRST_CALL)
-    row("planning and compiling 64x64", f"{first - second:.1f} s", "under 10 s")
+    model = jaxcftp.RandomCluster(jaxcftp.grid((32, 32), periodic=True), P, 2)
+    one, batch = bench.medians(
+        warm(lambda seed: [jaxcftp.sample_one(model, 100 * seed + i) for i in range(100)]),
+        warm(partial(jaxcftp.sample, model, n=4096)),
+    )
+    one, batch = one / 100, batch / 4096
+    detail = f"{one * 1e3:.1f} ms and {batch * 1e3:.2f} ms"
+    row("32x32, sample_one over a sample in a batch", f"{one / batch:.0f}x", "", detail)
 
 
 def separators(bench: Bench) -> None:

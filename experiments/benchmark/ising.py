@@ -16,14 +16,6 @@ for n in (4096, {n}):
     jaxcftp.sample(model, 0, n, observe=model.energy)
     print(time.perf_counter() - began)
 """
-_FIRST_CALL = """
-import time, jax, jaxcftp
-for _ in range(2):
-    began = time.perf_counter()
-    model = jaxcftp.Ising(jaxcftp.grid((32, 32), periodic=True), beta=0.35)
-    jaxcftp.sample(model, jax.random.key(0), 4096)
-    print(time.perf_counter() - began)
-"""
 
 
 def torus(side: int, beta: float, **options: object) -> jaxcftp.Ising:
@@ -47,8 +39,6 @@ def run(bench: Bench) -> None:
     )
     memory = f"peak memory {small:.2f} GB, then {large:.2f} GB"
     row("10x the samples, with observe=", f"{long / short:.1f}x", "at most 11x", memory)
-    first, second, _ = in_new_process(_FIRST_CALL)
-    row("compiling the README's example", f"{first - second:.1f} s", "under 3 s")
     _rivals(bench)
 
 

@@ -32,6 +32,14 @@ def gathered(x: Array, key: Array) -> Array:
     return x
 
 
+def one_site(x: Array, key: Array) -> Array:
+    for_site, for_uniform = jax.random.split(key)
+    i, j = jax.random.randint(for_site, (2,), 0, SIDE)
+    near = x[(i + 1) % SIDE, j] + x[i - 1, j] + x[i, (j + 1) % SIDE] + x[i, j - 1]
+    up = jax.random.uniform(for_uniform) < jax.nn.sigmoid(2 * BETA * near)
+    return x.at[i, j].set(jnp.where(up, 1, -1).astype(x.dtype))
+
+
 def walk(n: Array, key: Array) -> Array:
     return jnp.clip(n + jax.random.rademacher(key, ()), 0, LONGEST)
 

@@ -66,7 +66,7 @@ class Bench(tempfile.TemporaryDirectory):
         """Time the whole warm call beside a C baseline."""
         first = timed(call)(0)
         ours, theirs = self.medians(timed(call), rival)
-        times = f"{ours:.2f} s, C {theirs:.2f} s, compiling {max(first - ours, 0):.1f} s"
+        times = f"{ours:.2f} s, C {theirs:.2f} s, first call {first:.1f} s"
         row(work, f"{theirs / ours:.1f}x", floor, times)
 
 
