@@ -1,3 +1,5 @@
+"""Lets `python -m jaxcftp` run the `jaxcftp` command."""
+
 import sys
 
 from jaxcftp.cli import main

@@ -1,16 +1,20 @@
-"""For each command: its model, what to report of a sample, and how to draw it."""
+"""Turn each command's flags into a `Task`: its model, its statistics and its picture.
+
+There is one function for each command, with the command's name. It reads any input files, but it
+draws no samples.
+"""
 
 import os
 import re
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
 import jaxcftp
-from jaxcftp.cli.summary import Moments
+from jaxcftp.cli.summary import Facts, Measure, Measurements, Moments
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.io.common import note
 from jaxcftp.io.reading.boundaries import read_polygons
@@ -28,16 +32,34 @@ from jaxcftp.models.points.polygons import Polygon
 from jaxcftp.models.tilings.dominoes import two_periodic
 from jaxcftp.models.tilings.surface import MOST_SIDE
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxcftp.models.spins.model import SpinModel
+
 T = TypeVar("T")
+
+_CLAMP_PAIR = r"\s*(.+?)\s*=\s*([-+]?\d+)\s*(?:,|$)"  # LABEL=VALUE, up to a comma or the end.
 
 
 class Task(NamedTuple):
+    """What a command samples, and how it presents the samples.
+
+    Attributes:
+        model: The model to sample, which may be any of the built-in ones.
+        measure: Given a batch of samples, returns the statistics whose means are reported.
+        draw: Given the first samples and Matplotlib axes, draws the picture for `--plot`.
+        labels: The names of the vertices or states, if they have names.
+        facts: What to report about the model, such as its size and method.
+        write_csv: Writes a `.csv`, given a path, batches of samples and `force`. It is needed only
+            if a sample is not written as one row of numbers.
+    """
+
     model: Any
-    measure: Callable[[np.ndarray], dict[str, Any]]  # numbers to average, one per sample
-    draw: Callable[[np.ndarray, Any], Any]  # (the first samples, axes)
+    measure: Measure
+    draw: Callable[[np.ndarray, "Axes"], object]
     labels: Sequence[Hashable] | None = None
-    facts: dict[str, Any] = {}
-    # (path, arrays of samples, force), for samples that are not written as one row of numbers each.
+    facts: Facts = {}
     write_csv: Callable[[str, Iterable[np.ndarray], bool], None] | None = None
 
 
@@ -45,14 +67,17 @@ def ising(args: Namespace) -> Task:
     graph = _graph(args)
     field, clamp = _per_vertex(args.field, graph, args), _clamp(graph, args)
     if np.isinf(field).any() and len(set(np.sign(getattr(args, "betas", [])))) > 1:
-        raise ValueError("an infinite field needs every --beta to have one sign; use --clamp")
+        raise ValueError(
+            "with an infinite field, all values of --beta must have one sign, because the sign "
+            "decides the value of the spin; use --clamp to fix that spin instead"
+        )
     model = jaxcftp.Ising(
         graph, args.beta, field, values=args.values, clamp=clamp, method=args.method
     )
 
-    def measure(x: np.ndarray) -> dict[str, Any]:
-        found = _per_site(model, x)
-        return found | {"|magnetization| per site": abs(found["magnetization per site"])}
+    def measure(x: np.ndarray) -> Measurements:
+        means = _per_site(model, x)
+        return means | {"|magnetization| per site": abs(means["magnetization per site"])}
 
     return _on_graph(model, measure)
 
@@ -61,19 +86,21 @@ def potts(args: Namespace) -> Task:
     graph, field = _graph(args), args.field
     if isinstance(field, str):
         options = Options(decimal=args.decimal, encoding=args.encoding)
-        field = _told(field, described_rows, graph, args.q, options)
-    held: Any = {"clamp": _clamp(graph, args), "method": args.method}
-    model = jaxcftp.Potts(graph, args.q, args.beta, field, **held)
+        field = _read_with_note(field, described_rows, graph, args.q, options)
+    clamp = _clamp(graph, args)
+    model = jaxcftp.Potts(graph, args.q, args.beta, field, clamp=clamp, method=args.method)
     return _on_graph(model, lambda x: _per_site(model, x))
 
 
 def blumecapel(args: Namespace) -> Task:
     graph = _graph(args)
     field, delta = (_per_vertex(x, graph, args) for x in (args.field, args.delta))
-    options: Any = {"values": args.values, "clamp": _clamp(graph, args), "method": args.method}
-    model = jaxcftp.BlumeCapel(graph, args.beta, field, delta, **options)
+    clamp = _clamp(graph, args)
+    model = jaxcftp.BlumeCapel(
+        graph, args.beta, field, delta, values=args.values, clamp=clamp, method=args.method
+    )
 
-    def measure(x: np.ndarray) -> dict[str, Any]:
+    def measure(x: np.ndarray) -> Measurements:
         shares = {f"share of {v}": (x == v).reshape(len(x), -1).mean(1) for v in model.values}
         return _per_site(model, x) | shares
 
@@ -83,10 +110,12 @@ def blumecapel(args: Namespace) -> Task:
 def markov(args: Namespace) -> Task:
     with naming(args.file):
         graph, unary, pairwise = uai_tables(args.file)
-    options: Any = {"beta": args.beta, "clamp": _clamp(graph, args), "method": args.method}
-    model = jaxcftp.MarkovField(graph, unary, pairwise, **options)
+    clamp = _clamp(graph, args)
+    model = jaxcftp.MarkovField(
+        graph, unary, pairwise, beta=args.beta, clamp=clamp, method=args.method
+    )
 
-    def measure(x: np.ndarray) -> dict[str, Any]:
+    def measure(x: np.ndarray) -> Measurements:
         shares = {f"share of {value}": (x == value).mean(1) for value in range(model.q)}
         return {"energy per site": np.asarray(model.energy(x), float) / x.shape[1]} | shares
 
@@ -111,7 +140,7 @@ def lozenge(args: Namespace) -> Task:
         )
     if len(args.sides) not in (1, 3):
         raise ValueError("--sides takes one number, or three like 10x20x30")
-    a, b, c = (args.sides * 3)[:3]
+    a, b, c = args.sides if len(args.sides) == 3 else args.sides * 3
     box = jaxcftp.PlanePartitions(a, b, c, args.q, method=args.method)
     return Task(
         box,
@@ -133,12 +162,14 @@ def domino(args: Namespace) -> Task:
     if args.aztec:
         region = jaxcftp.aztec_diamond(args.aztec)
     elif args.region:
-        region = _told(args.region, _described_region)
+        region = _read_with_note(args.region, _described_region)
     elif len(args.grid) == 2 and max(args.grid) <= MOST_SIDE:
         region = np.ones(args.grid, bool)
     else:
         raise ValueError(f"--grid takes two sides of at most {MOST_SIDE}, like 8x8")
-    weights: Any = args.weights and [x if isinstance(x, float) else _table(x) for x in args.weights]
+    weights = args.weights
+    if weights is not None:
+        weights = [x if isinstance(x, float) else _read_weights(x) for x in weights]
     if args.two_periodic is not None:
         weights = two_periodic(region, args.two_periodic)
     model = jaxcftp.Dominoes(region, weights, method=args.method)
@@ -151,9 +182,17 @@ def domino(args: Namespace) -> Task:
 
 
 def strauss(args: Namespace) -> Task:
-    shape: Any = {"periodic": args.periodic, "capacity": args.capacity}
-    window = _told(args.polygon, _described_polygons, args.hole) if args.polygon else args.window
-    model = jaxcftp.Strauss(args.intensity, args.gamma, args.reach, window, **shape)
+    window = args.window
+    if args.polygon:
+        window = _read_with_note(args.polygon, _described_polygons, args.hole)
+    model = jaxcftp.Strauss(
+        args.intensity,
+        args.gamma,
+        args.reach,
+        window,
+        periodic=args.periodic,
+        capacity=args.capacity,
+    )
     return Task(
         model,
         lambda x: {"points": model.count(x), "close pairs": model.close_pairs(x)},
@@ -163,10 +202,13 @@ def strauss(args: Namespace) -> Task:
 
 
 def chain(args: Namespace) -> Task:
-    model = _told(args.file, described_chain, _reading(args), args.update, args.normalize)
+    model = _read_with_note(
+        args.file, described_chain, _layout_options(args), args.update, args.normalize
+    )
     names = [f"P({x})" for x in model.labels]
 
-    def measure(x: np.ndarray) -> dict[str, Any]:
+    def measure(x: np.ndarray) -> Measurements:
+        # These are the moments of each state's indicator, without an array of samples × states.
         shares = np.bincount(x, minlength=len(names)) / len(x)
         return {
             k: Moments(len(x), p, len(x) * p * (1 - p))
@@ -188,8 +230,8 @@ def chain(args: Namespace) -> Task:
     )
 
 
-def _told(path: str, read: Callable[..., tuple[T, str]], *more: Any) -> T:
-    """Read a file, and say in one line what it was, and all that was assumed."""
+def _read_with_note(path: str, read: Callable[..., tuple[T, str]], *more: object) -> T:
+    """Read a file, and print one note that says what it held and what the reader assumed."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         found, description = read(path, *more)
@@ -198,11 +240,11 @@ def _told(path: str, read: Callable[..., tuple[T, str]], *more: Any) -> T:
     return found
 
 
-def _reading(args: Namespace) -> Options:
+def _layout_options(args: Namespace) -> Options:
     return Options(*(getattr(args, x) for x in Options._fields))
 
 
-def _table(path: str) -> np.ndarray:
+def _read_weights(path: str) -> np.ndarray:
     table = read_region(path)
     note(f"read {path}: a table of {' x '.join(map(str, table.shape))} weights")
     return table
@@ -224,30 +266,36 @@ def _described_polygons(path: str, holes: list[str] | None) -> tuple[list[Polygo
 def _graph(args: Namespace) -> Graph:
     if args.grid:
         return jaxcftp.grid(args.grid, args.periodic)
-    diagonal_is_used = any(_is_graph(getattr(args, x, None), args) for x in ("field", "fugacity"))
-    return _told(args.graph, described_graph, _reading(args), diagonal_is_used)
+    diagonal_is_used = any(
+        _is_graph_file(getattr(args, x, None), args) for x in ("field", "fugacity")
+    )
+    return _read_with_note(args.graph, described_graph, _layout_options(args), diagonal_is_used)
 
 
-def _is_graph(given: Any, args: Namespace) -> bool:
-    both = isinstance(given, str) and args.graph is not None
-    return both and os.path.realpath(given) == os.path.realpath(args.graph)
+def _is_graph_file(given: object, args: Namespace) -> bool:
+    """Whether a flag names the graph's own file, and so asks for the diagonal of its matrix."""
+    if not isinstance(given, str) or args.graph is None:
+        return False
+    return os.path.realpath(given) == os.path.realpath(args.graph)
 
 
 def _per_vertex(
     given: float | str, graph: Graph, args: Namespace, default: float | None = None
-) -> Any:
+) -> float | np.ndarray:
+    """A flag's number, or its file's values. With a `default`, the file may omit vertices."""
     if isinstance(given, float):
         return given
-    if default is None and _is_graph(given, args):
-        with warnings.catch_warnings(action="ignore"):  # they came with the graph
-            values = read_diagonal(given, graph, _reading(args))
+    if default is None and _is_graph_file(given, args):
+        with warnings.catch_warnings(action="ignore"):  # They were shown with the graph.
+            values = read_diagonal(given, graph, _layout_options(args))
         note(f"read the diagonal of {given}: {np.count_nonzero(values):,} nonzero values")
         return values
     options = Options(decimal=args.decimal, encoding=args.encoding)
-    return _told(given, described_field, graph, options, default)
+    return _read_with_note(given, described_field, graph, options, default)
 
 
 def _clamp(graph: Graph, args: Namespace) -> np.ndarray | None:
+    """Merge all the `--clamp` flags into one array, which is NaN at the free vertices."""
     if not args.clamp:
         return None
     held = np.full(graph.shape, np.nan)
@@ -255,32 +303,36 @@ def _clamp(graph: Graph, args: Namespace) -> np.ndarray | None:
         if os.path.exists(text) or "=" not in text:
             new = _per_vertex(text, graph, args, np.nan)
         else:
-            pair = r"\s*(.+?)\s*=\s*([-+]?\d+)\s*(?:,|$)"
-            if re.sub(pair, "", text):
-                raise ValueError(f"--clamp {text!r} is neither a file nor pairs like a=1,b=0")
-            labels, values = zip(*re.findall(pair, text), strict=True)
-            new = by_vertex(labels, np.array(values, float), graph, strict=True).reshape(
-                graph.shape
-            )
+            new = _clamp_from_pairs(text, graph)
         if len(clash := np.flatnonzero(abs(new - held) > 0)):
             raise ValueError(f"--clamp holds vertex {graph.labels[clash[0]]!r} at two values")
         held = np.where(np.isnan(new), held, new)
     return held
 
 
-def _per_site(model: Any, x: np.ndarray) -> dict[str, Any]:
+def _clamp_from_pairs(text: str, graph: Graph) -> np.ndarray:
+    if re.sub(_CLAMP_PAIR, "", text):
+        raise ValueError(f"--clamp {text!r} is neither a file nor pairs like a=1,b=0")
+    labels, values = zip(*re.findall(_CLAMP_PAIR, text), strict=True)
+    return by_vertex(labels, np.array(values, float), graph, strict=True).reshape(graph.shape)
+
+
+def _per_site(model: "SpinModel", x: np.ndarray) -> dict[str, np.ndarray]:
     totals = {"energy per site": model.energy(x), "magnetization per site": model.magnetization(x)}
     return {name: np.asarray(x, float) / model.graph.num_vertices for name, x in totals.items()}
 
 
-def _on_graph(model: Any, measure: Callable[[np.ndarray], dict[str, Any]]) -> Task:
-    def draw(x: np.ndarray, ax: Any) -> Any:
+def _on_graph(model: "SpinModel | jaxcftp.HardCore", measure: Measure) -> Task:
+    """The task for a model whose samples have a value at each vertex."""
+
+    def draw(x: np.ndarray, ax: "Axes") -> object:
         if model.graph.periodic is None:
             return jaxcftp.plot.vertices(x[0], model.graph, ax=ax)
         return jaxcftp.plot.lattice(x[0], ax=ax)
 
-    facts = {"vertices": model.graph.num_vertices, "edges": len(model.graph.edges)}
-    facts |= {"method": model.method} if hasattr(model, "method") else {}
+    facts: Facts = {"vertices": model.graph.num_vertices, "edges": len(model.graph.edges)}
+    if hasattr(model, "method"):
+        facts["method"] = model.method
     return Task(model, measure, draw, model.graph.given_labels, facts)
 
 

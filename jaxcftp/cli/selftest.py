@@ -1,4 +1,8 @@
-"""`jaxcftp selftest`: each kernel's law and replay, on the user's own device."""
+"""`jaxcftp selftest`, which checks each sampling kernel on the user's own device.
+
+A kernel passes if its samples fit a known law, and if they *replay*: they come out the same when
+they are drawn again from further in the past. The models and their laws are in `trials`.
+"""
 
 import platform
 import time
@@ -15,6 +19,7 @@ from jaxcftp.cli.trials import TRIALS, Trial
 
 _SIGNIFICANCE = 1e-6
 _SEED = 0
+_MOST_ERROR_CHARACTERS = 300
 _ROW = "{:<20}{:>9}{:>10}  {:<9}{:>14}  {}"
 
 
@@ -28,17 +33,20 @@ def run(args: Namespace) -> bool:
     print(f"backend {jax.default_backend()}, {len(devices)} x {devices[0].device_kind}")
     print(_ROW.format("kernel", "samples", "p-value", "replay", "samples/s", "result"), flush=True)
     failed = [name for name in args.only or TRIALS if not _passes(name, TRIALS[name])]
-    outcome = f"FAILED: {', '.join(failed)}. Do not trust those here" if failed else "All passed"
+    outcome = "All passed"
+    if failed:
+        outcome = f"FAILED: {', '.join(failed)}. Do not trust these kernels on this device"
     print(f"{outcome} ({time.perf_counter() - began:.0f} s).")
     return not failed
 
 
 def _passes(name: str, trial: Trial) -> bool:
+    """Test one kernel, and print its row of the report."""
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            p_value, replays, rate = _measured(trial)
-    except Exception as error:  # Whatever one kernel does, the report must go on to the others.
-        problem = printable(f"{type(error).__name__}: {error}")[:300]
+            p_value, replays, rate = _measure(trial)
+    except Exception as error:  # However one kernel fails, the others must still be tested.
+        problem = printable(f"{type(error).__name__}: {error}")[:_MOST_ERROR_CHARACTERS]
         print(_ROW.format(name, "", "", "", "", f"FAILED: {problem}"), flush=True)
         return False
     passed = p_value > _SIGNIFICANCE and replays
@@ -47,10 +55,11 @@ def _passes(name: str, trial: Trial) -> bool:
     return passed
 
 
-def _measured(trial: Trial) -> tuple[float, bool, float]:
-    """The p-value of the law, whether samples replay, and how many are drawn in a second.
+def _measure(trial: Trial) -> tuple[float, bool, float]:
+    """Return the p-value of the law, whether the samples replay, and the samples per second.
 
-    The replay draws some of the same samples from twice as far back, and in other lanes.
+    The replay starts twice as far in the past, and begins at sample 1, which puts each sample in
+    another lane. It runs first, so that the timed call does not include compiling.
     """
     model = trial.build()
 
@@ -65,4 +74,4 @@ def _measured(trial: Trial) -> tuple[float, bool, float]:
     samples = draw(0, trial.n, trial.horizon)
     rate = trial.n / (time.perf_counter() - began)
     replays = np.array_equal(samples[1 : 1 + len(replayed)], replayed, equal_nan=True)
-    return trial.tested(model, samples), replays, rate
+    return trial.p_value_of(model, samples), replays, rate
