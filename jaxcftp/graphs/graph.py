@@ -1,12 +1,11 @@
-"""`Graph`, and grids."""
+"""The `Graph` class, on which spin and cluster models are defined, and `grid` for lattices."""
 
 import functools
 import hashlib
 import math
 import operator
 import warnings
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,31 +14,47 @@ MAX_VERTICES = 2**28
 
 
 class Graph:
-    """An undirected graph with weighted edges. It cannot be changed once built.
+    """An undirected graph with weighted edges, on which a model can be defined.
+
+    Spin models use the weights as their couplings. For a square lattice use `grid`, which lets
+    models choose faster kernels. Models also accept a NetworkX graph or a matrix of weights.
+
+    A graph cannot be changed once it is built. Two graphs are equal if they have the same vertices
+    and labels, and the same edges and weights in the same order. A grid equals only another grid.
 
     Args:
-        edges: Pairs of vertex numbers, from 0. Parallel edges are kept.
-        num_vertices: By default the number of labels, or else one more than the largest number.
-        weights: One for each edge, 1 by default.
-        labels: A name for each vertex, by default its number.
+        edges: Pairs of vertex numbers, counted from 0. List each edge in one direction only. A pair
+            that is repeated gives parallel edges. Models ignore a self-loop, so it gives a warning.
+        num_vertices: The number of vertices, from 1 to :math:`2^{28}`. By default it is the number
+            of labels, or, without labels, one more than the largest number in `edges`.
+        weights: A finite weight for each edge, or one number for all of them. The default is 1.
+        labels: A different name for each vertex. By default a vertex's name is its number.
+
+    Raises:
+        TypeError: `num_vertices` is not an integer.
+        ValueError: `edges` are not pairs of vertex numbers, or list an edge in both directions; the
+            number of vertices is out of range; or `weights` or `labels` are not as described above.
 
     Example:
         >>> import jaxcftp
-        >>> jaxcftp.Graph([(0, 1), (1, 2)], weights=[1.0, -0.5], labels="abc")
+        >>> graph = jaxcftp.Graph([(0, 1), (1, 2)], weights=[1.0, -0.5], labels=["a", "b", "c"])
+        >>> graph
         Graph(3 vertices, 2 edges)
+        >>> graph.labels, graph.weights.tolist()
+        (('a', 'b', 'c'), [1.0, -0.5])
     """
 
-    _periodic: tuple[bool, ...] | None = None  # for each axis, if this is a grid
+    _periodic: tuple[bool, ...] | None = None  # Only `grid` sets this.
 
     def __init__(
         self,
-        edges: ArrayLike,
+        edges: np.ndarray | Iterable[Sequence[int]],
         num_vertices: int | None = None,
         *,
         weights: ArrayLike | None = None,
         labels: Sequence[Hashable] | None = None,
     ) -> None:
-        ends = np.asarray(edges if isinstance(edges, np.ndarray) else list(edges))  # type: ignore
+        ends = np.asarray(edges if isinstance(edges, np.ndarray) else list(edges))
         if ends.size == 0:
             ends = np.zeros((0, 2), int)
         if ends.ndim != 2 or ends.shape[1] != 2 or ends.dtype.kind not in "iu":
@@ -50,7 +65,10 @@ class Graph:
         if num_vertices is None:
             num_vertices = len(labels) if labels is not None else int(ends.max(initial=-1)) + 1
         if not isinstance(num_vertices, int | np.integer):
-            raise TypeError(f"num_vertices is {num_vertices!r:.40}; give an int, or use weights=")
+            raise TypeError(
+                f"num_vertices must be an int, not {num_vertices!r:.40}; to give the edges "
+                "weights, use weights="
+            )
         count = _require_size(int(num_vertices))
         if ends.size and not 0 <= ends.min() <= ends.max() < count:
             bad = ends.min() if ends.min() < 0 else ends.max()
@@ -65,34 +83,40 @@ class Graph:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of a sample that has a value at each vertex."""
+        """The shape of a sample of spins: a grid's sides, or else `(num_vertices,)`."""
         return self._shape
 
     @property
     def num_vertices(self) -> int:
+        """The number of vertices."""
         return math.prod(self._shape)
 
     @property
     def edges(self) -> np.ndarray:
-        """int32[edges, 2]. A grid's vertices are numbered in row-major order."""
+        """The two ends of each edge, as a read-only `int32` array of shape `(edges, 2)`.
+
+        A grid's vertices are numbered in row-major order.
+        """
         return self._edges
 
     @property
     def weights(self) -> np.ndarray:
+        """The weight of each edge, as a read-only `float64` array of shape `(edges,)`."""
         return self._weights
 
     @property
     def labels(self) -> Sequence[Hashable]:
+        """The name of each vertex, which is its number if no labels were given."""
         return range(self.num_vertices) if self._labels is None else self._labels
 
     @property
     def given_labels(self) -> tuple[Hashable, ...] | None:
-        """The labels, or None if the vertices are known only by their numbers."""
+        """The labels that were given, or `None` if the vertices have only numbers."""
         return self._labels
 
     @property
     def periodic(self) -> tuple[bool, ...] | None:
-        """Whether each axis of a grid wraps round, or None if this graph is not a grid."""
+        """For each axis of a grid, whether it is periodic; `None` if this graph is not a grid."""
         return self._periodic
 
     def __repr__(self) -> str:
@@ -100,7 +124,7 @@ class Graph:
             return f"grid({self._shape}, periodic={self._periodic})"
         return f"Graph({self.num_vertices} vertices, {len(self._edges)} edges)"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # Pickling and deep copies make arrays writeable again.
         vars(self).update(state)
         _frozen(self._edges)
@@ -113,7 +137,8 @@ class Graph:
         return hash(self._identity[0])
 
     @functools.cached_property
-    def _identity(self) -> tuple[Any, ...]:
+    def _identity(self) -> tuple[Hashable, ...]:
+        """What equality compares. A digest stands in for the arrays, which may be large."""
         digest = hashlib.sha256(self._edges.tobytes() + self._weights.tobytes()).hexdigest()
         return digest, self._shape, self._periodic, self._labels
 
@@ -143,19 +168,34 @@ class Graph:
 
 
 def grid(shape: int | Sequence[int], periodic: bool | Sequence[bool] = False) -> Graph:
-    """A square lattice in any dimension. Samples on it have its shape.
+    """Make a square lattice in any number of dimensions, with edges between nearest neighbours.
 
-    Edges come axis by axis, each in the row-major order of its first end. A side of 1 or 2 has
-    nothing to wrap: there are no self-loops or double edges.
+    A sample of spins on a grid is an array with the grid's shape. The vertices are numbered in
+    row-major order. The edges along axis 0 come first, then those along axis 1, and so on. Each
+    edge leads from a vertex to the next one along its axis, and the edges of one axis are in the
+    order of the vertices that they lead from.
 
     Args:
-        shape: The length of each side.
-        periodic: Whether the sides wrap around, for all axes or for each.
+        shape: The number of vertices along each axis. A single int gives a one-dimensional lattice.
+        periodic: Whether the boundary conditions are periodic, as one bool or as one for each axis.
+            An axis of length 1 or 2 is never periodic, because that would add self-loops or double
+            edges.
+
+    Returns:
+        A `Graph` in which every edge has weight 1.
+
+    Raises:
+        TypeError: `shape` is not made of ints, or `periodic` is not made of bools.
+        ValueError: A side is less than 1, there are more than :math:`2^{28}` vertices, or
+            `periodic` has the wrong length.
 
     Example:
         >>> import jaxcftp
-        >>> len(jaxcftp.grid((4, 4), periodic=True).edges)
-        32
+        >>> torus = jaxcftp.grid((4, 4), periodic=True)
+        >>> torus.num_vertices, len(torus.edges)
+        (16, 32)
+        >>> jaxcftp.grid(3).edges.tolist()
+        [[0, 1], [1, 2]]
     """
     try:
         sides = tuple(operator.index(x) for x in np.atleast_1d(shape))
@@ -165,7 +205,8 @@ def grid(shape: int | Sequence[int], periodic: bool | Sequence[bool] = False) ->
         raise ValueError(f"every side of a grid must be at least 1, not {shape!r}")
     if np.asarray(periodic).dtype != bool:
         raise TypeError(
-            f"periodic must be True or False, not {periodic!r}; sides go together, as grid((8, 8))"
+            f"periodic must be True or False, not {periodic!r}; a grid's sides go together in one "
+            "tuple, as in grid((8, 8))"
         )
     if np.shape(periodic) not in ((), (len(sides),)):
         raise ValueError(f"periodic must be one bool, or one for each of the {len(sides)} axes")
@@ -180,7 +221,8 @@ def _grid(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Graph:
     for axis, wraps in enumerate(periodic):
         ends = np.stack([site, np.roll(site, -1, axis)], -1)
         parts.append((ends if wraps else np.delete(ends, -1, axis)).reshape(-1, 2))
-    graph = object.__new__(Graph)  # right by construction, and checks are slow at this size
+    # Skip the constructor: these edges are valid, and checking them is slow on a large grid.
+    graph = object.__new__(Graph)
     graph._edges = _frozen(np.concatenate(parts))
     graph._weights = np.broadcast_to(1.0, len(graph._edges))
     graph._shape, graph._periodic, graph._labels = shape, periodic, None
@@ -188,6 +230,7 @@ def _grid(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Graph:
 
 
 def warn_of_loops(what: str, first: Hashable, count: int) -> None:
+    """Warn that `count` self-loops are ignored, of which the first is at the vertex `first`."""
     more = f" and {count - 1} more" if count > 1 else ""
     warnings.warn(
         f"ignoring the {what} at vertex {first!r}{more}: a vertex does not interact with itself",
@@ -207,6 +250,11 @@ def _frozen(array: np.ndarray) -> np.ndarray:
 
 
 def edges_among(graph: Graph, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The edges that join two `kept` vertices, and their ends, numbered among those."""
+    """Find the subgraph induced by the vertices where `kept` is true, without self-loops.
+
+    Returns:
+        The numbers of its edges in `graph`, and their ends, with the kept vertices renumbered
+        from 0.
+    """
     edges = np.flatnonzero(kept[graph.edges].all(1) & (graph.edges[:, 0] != graph.edges[:, 1]))
     return edges, (np.cumsum(kept) - 1)[graph.edges[edges]]

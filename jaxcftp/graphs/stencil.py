@@ -1,9 +1,12 @@
-"""A grid as two flat arrays, one per checkerboard colour, in which neighbours are shifts.
+"""Lay out a grid as two flat arrays, so that a kernel can reach neighbours by shifting arrays.
 
-The last axis is padded to even length and halved, so site (…, x) is cell (…, x // 2) of the array
-for its colour. A neighbour then lies at one of a few cyclic offsets, and a mask says which cells
-have it. Across the seam of an odd periodic side two sites of one colour touch, so each colour is
-updated in two phases.
+There is one array for each colour of the checkerboard. The last axis is padded to an even length
+and halved, so site (…, x) is *cell* (…, x // 2) of the array for its colour. Each neighbour of a
+cell then lies at one of a few cyclic offsets, and a mask says which cells have a neighbour there.
+
+A sweep normally has two phases, one for each colour. If a periodic side has an odd length, two
+sites of the same colour are neighbours across the *seam* where it wraps round. Each colour is then
+updated in two phases, so that neighbours are never updated together.
 """
 
 import math
@@ -13,31 +16,39 @@ import numpy as np
 
 
 class Term(NamedTuple):
-    source: int  # the array that holds the neighbour
+    """One shifted array in the sum over neighbours: cell i reads cell i + `offset`, cyclically."""
+
+    source: int  # The colour of the array that holds the neighbour.
     offset: int
-    mask: np.ndarray | None  # the cells that have this neighbour; None if all in the phase do
+    mask: np.ndarray | None  # bool[length]: the cells with this neighbour; None if all have it
 
 
 class Phase(NamedTuple):
-    target: int
-    mask: np.ndarray | None  # the cells to update; None if that is every site of this colour
+    """Sites of one colour that are updated together. No two of them are neighbours."""
+
+    target: int  # Their colour.
+    mask: np.ndarray | None  # bool[length]: their cells; None if they are all sites of the colour
     terms: list[Term]
 
 
 class Stencil(NamedTuple):
-    place: np.ndarray  # each site's index in the two arrays laid end to end
-    missing: np.ndarray  # [2, length]: how many neighbours an open boundary takes from each cell
+    """The layout of a grid, and the phases of one sweep over it."""
+
+    place: np.ndarray  # [*shape]: each site's index in the two arrays laid end to end
+    missing: np.ndarray  # [2, length]: how many neighbours each cell lacks at an open boundary
     phases: list[Phase]
 
 
 def least_length(shape: tuple[int, ...]) -> int:
+    """The number of cells that each of the two arrays needs."""
     return math.prod(shape[:-1]) * ((shape[-1] + 1) // 2)
 
 
 def stencil(shape: tuple[int, ...], periodic: tuple[bool, ...], length: int) -> Stencil:
-    """Every side must be at least 2, and every periodic side at least 3.
+    """Lay out a grid in two arrays of `length` cells each.
 
-    Each array is padded to `length` cells, which must be at least the `least_length`.
+    Every side must be at least 2, and every periodic side at least 3. `length` must be at least
+    `least_length(shape)`, and any cells beyond that are padding.
     """
     halved = (*shape[:-1], (shape[-1] + 1) // 2)
     at = np.indices(shape, np.int32, sparse=True)
@@ -48,6 +59,8 @@ def stencil(shape: tuple[int, ...], periodic: tuple[bool, ...], length: int) -> 
         seam ^= (x == side - 1) & (wraps and side % 2 == 1)
     place = colour * length + cell
 
+    # For each direction, `links` says which sites have a neighbour that way. It also says where
+    # that neighbour is, by the code 2 × offset + colour.
     missing, links = np.zeros(2 * length, np.uint8), []
     for axis, (x, side, wraps) in enumerate(zip(at, shape, periodic, strict=True)):
         for shift, edge in ((1, 0), (-1, side - 1)):
