@@ -1,4 +1,4 @@
-"""How far from independent the steps of a chain are."""
+"""Measure the autocorrelation of Markov chains, and detect it where it should be absent."""
 
 import math
 import warnings
@@ -7,17 +7,19 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import fft, stats
 
-_SIGNIFICANCE = 1e-7  # So that independent samples almost never draw the warning.
-_BLOCK = 16  # Means of so many samples show a slow drift that single samples would hide.
+_SIGNIFICANCE = 1e-7  # This is so small that independent samples almost never cause a warning.
+_BLOCK_LENGTH = 16  # Means over blocks reveal a slow drift that single samples would hide.
 
 
 def effective_size(paths: np.ndarray) -> float:
-    """How many independent draws would give as precise a mean as these [chains, steps].
+    """Estimate the effective sample size of the mean of `paths`, of shape [chains, steps].
 
-    Each chain is split in two, so that chains which drift or disagree count as slow. The sum of
-    the autocorrelations ends by Geyer's initial monotone sequence. If nothing varies, it is NaN.
+    Each chain is split in two, so that chains which drift or disagree get a small effective size.
+    The sum of the autocorrelations is truncated by Geyer's initial monotone sequence. The result is
+    NaN if the paths are constant.
 
-    Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Bayesian Analysis 16, 667–718.
+    References:
+        Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021), Bayesian Analysis 16, 667–718.
     """
     steps = paths.shape[1] // 2
     if np.ptp(paths) == 0:
@@ -35,17 +37,20 @@ def effective_size(paths: np.ndarray) -> float:
     correlation[0] = 1
     pairs = correlation[: steps - steps % 2].reshape(-1, 2).sum(1)
     positive = pairs[: np.append(pairs > 0, False).argmin()]
-    time = 2 * np.minimum.accumulate(positive).sum() - 1
-    return float(halves.size / max(time, 1 / math.log10(halves.size)))
+    autocorrelation_time = 2 * np.minimum.accumulate(positive).sum() - 1
+    return float(halves.size / max(autocorrelation_time, 1 / math.log10(halves.size)))
 
 
 def warn_if_autocorrelated(name: str, series: Iterable[np.ndarray]) -> bool:
-    """Each of the `series` has a number for each sample, in the order in which they were given."""
+    """Warn if the argument called `name` seems autocorrelated, and return whether it does.
+
+    Each of the `series` has one number for each sample, in the order in which the user gave them.
+    """
     for numbers in series:
-        whole_blocks = numbers[: len(numbers) - len(numbers) % _BLOCK].reshape(-1, _BLOCK)
-        if min(_runs_p_value(numbers), _runs_p_value(whole_blocks.mean(1))) < _SIGNIFICANCE:
+        blocks = numbers[: len(numbers) - len(numbers) % _BLOCK_LENGTH].reshape(-1, _BLOCK_LENGTH)
+        if min(_runs_p_value(numbers), _runs_p_value(blocks.mean(1))) < _SIGNIFICANCE:
             warnings.warn(
-                f"successive rows of {name} are alike, so they are not independent, and this "
+                f"successive rows of {name} are correlated, so they are not independent, and this "
                 "p-value may be far too small. For the path of a Markov chain, use "
                 "checks.compare(..., chains=True). If the rows were only sorted, shuffle them",
                 RuntimeWarning,
@@ -56,10 +61,11 @@ def warn_if_autocorrelated(name: str, series: Iterable[np.ndarray]) -> bool:
 
 
 def _runs_p_value(numbers: np.ndarray) -> float:
-    """The exact chance of so few runs of numbers above the median (Wald and Wolfowitz, 1940)."""
+    """The exact p-value of too few runs above the median (Wald and Wolfowitz, 1940)."""
     if len(numbers) < 2:
         return 1.0
     median = np.median(numbers)
+    # Values equal to the median go to whichever side makes the split more even.
     is_high = min(numbers > median, numbers >= median, key=lambda x: abs(x.mean() - 0.5))
     count, highs = len(numbers), int(is_high.sum())
     if highs in (0, count):

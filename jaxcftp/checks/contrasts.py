@@ -1,10 +1,14 @@
-"""The test of one statistic, between samples and exact samples.
+"""Compare one statistic between the samples under test and the exact samples.
 
-A statistic is tested through several *features*: its value, its distance from the median, and
-whether it is below each of some quantiles. Each feature's mean is compared between the two sets.
-A feature's p-value is 2 exp(-surprise), a bound in the manner of Chernoff's, which stays
-conservative for rare and skewed features where a t-test would not. Bonferroni's inequality then
-joins them. So the p-values are too large rather than too small.
+Here `ours` holds the statistic's values over the samples under test, and `theirs` its values over
+the exact samples.
+
+A statistic is tested through several *features*: its value, its distance from the median, and the
+indicators that it is at most each of several quantiles. The mean of each feature is compared
+between the two sets. The evidence for a difference is a number that we call the *surprise*, and the
+feature's p-value is 2 exp(-surprise). This is a Chernoff-type bound, which stays conservative for
+rare and skewed features, where a t-test would not. A Bonferroni correction then combines the
+features. So the p-values err on the large side.
 """
 
 import math
@@ -17,26 +21,32 @@ from scipy import optimize, special
 from jaxcftp.checks.autocorrelation import effective_size
 
 _QUANTILES = np.array([1 / 256, 1 / 32, *np.arange(1, 8) / 8, 31 / 32, 255 / 256])
-_SUSPECTS = 4  # Of many features, only those whose means differ most are tested in full.
-_NUMBERS_AT_ONCE = 2**22
-_ROUNDING = 1e-5  # Values this close, as a share of their spread or size, are one value.
-# An estimated autocorrelation time is raised by this many of its standard errors, each of which is
-# about the square root of 8 over the effective size.
-_TIME_ERRORS = 1.5
-Surprise = Callable[[np.ndarray, np.ndarray], float]  # Of one feature, in ours and in theirs.
+_ENTRIES_TESTED = 4  # Of an array, only the entries whose means differ most are tested in full.
+_NUMBERS_AT_ONCE = 2**22  # This bounds the size of temporary arrays.
+# Two values count as equal if they differ by this fraction of the statistic's spread or size.
+_ROUNDING = 1e-5
+_TWO_FLOAT32_ULP = 2**-22
+# An estimated autocorrelation time is raised by this many standard errors. Its relative standard
+# error is about sqrt(8 / effective size).
+_TIME_MARGIN = 1.5
+# These are the shares of a scalar statistic's significance level that its features use.
+_MEAN_SHARE, _SPREAD_SHARE, _QUANTILES_SHARE = 1 / 2, 1 / 4, 1 / 4
+
+# A function that gives the surprise of one feature, from its values in the two sets.
+Surprise = Callable[[np.ndarray, np.ndarray], float]
 
 
 class Statistic(NamedTuple):
-    """How one statistic compares. If it is an array, the figures are those of its worst entry.
+    """The result for one statistic. For an array, it describes the entry that differs most.
 
     Attributes:
-        p_value: For this statistic alone. It allows for all its entries and features.
-        mean: Over the samples.
-        reference_mean: Over the exact samples.
-        shift: The difference of those two, in standard deviations of the statistic.
-        differs_in: Which feature differs most: "mean", "spread" or "distribution".
-        entry: The index of the worst entry, or () if the statistic is a number.
-        effective_size: How many independent samples would have told as much.
+        p_value: The p-value of this statistic alone, corrected for all its entries and features.
+        mean: The mean over the samples under test.
+        reference_mean: The mean over the exact samples.
+        shift: `mean - reference_mean`, in standard deviations of the statistic.
+        differs_in: The feature that differs most: "mean", "spread" or "distribution".
+        entry: The index of the entry that differs most, or `()` if the statistic is a scalar.
+        effective_size: The number of independent samples that would be as informative.
     """
 
     p_value: float
@@ -49,9 +59,11 @@ class Statistic(NamedTuple):
 
 
 def of_independent(ours: np.ndarray, theirs: np.ndarray, time: float = 1) -> float:
-    """The log likelihood ratio for telling the sets apart by a logistic regression on the feature.
+    """The surprise for two independent sets of samples.
 
-    Each of our samples counts as 1 / `time` of one.
+    It is the log likelihood ratio of a logistic regression that predicts from the feature which set
+    a sample is in. Each of `ours` has weight `1 / time`, where `time` is their autocorrelation
+    time.
     """
     values, which = np.unique(np.append(ours, theirs), return_inverse=True)
     if len(values) == 1:
@@ -71,31 +83,42 @@ def of_independent(ours: np.ndarray, theirs: np.ndarray, time: float = 1) -> flo
 
 
 def of_chains(chains: int, least_time: float) -> Surprise:
-    """`least_time` is a floor for each feature's own autocorrelation time."""
+    """The surprise when `ours` is the paths of `chains` Markov chains, laid end to end.
+
+    Each feature's autocorrelation time is estimated from the paths, and is at least `least_time`.
+    """
 
     def surprise(ours: np.ndarray, theirs: np.ndarray) -> float:
         size = np.fmin(effective_size(ours.reshape(chains, -1)), len(ours) / least_time)
-        time = len(ours) / size * (1 + _TIME_ERRORS * math.sqrt(8 / size))
+        time = len(ours) / size * (1 + _TIME_MARGIN * math.sqrt(8 / size))
         return of_independent(ours, theirs, max(time, 1))
 
     return surprise
 
 
 def of_pairs(ours: np.ndarray, theirs: np.ndarray) -> float:
-    """For differences with mean 0, allowing that one large, unseen move balances the rest."""
+    """The surprise for paired samples, whose differences should have mean 0.
+
+    The variance includes one extra difference as large as the whole range of the values, because a
+    rare large move that was not observed could balance many small ones.
+    """
     change = ours - theirs
     unseen = np.ptp(np.append(ours, theirs))
     return float(change.sum() ** 2 / (change @ change + unseen**2) / 2) if unseen else 0.0
 
 
 def compared(ours: np.ndarray, theirs: np.ndarray, surprise: Surprise, size: float) -> Statistic:
+    """Test the features of one statistic, and report the one with the smallest corrected p-value.
+
+    `ours` and `theirs` have shape [samples, ...], and `size` is the effective size to report.
+    """
     shape = ours.shape[1:]
     ours, theirs = ours.reshape(len(ours), -1), theirs.reshape(len(theirs), -1)
-    groups = _of_entries(ours, theirs) if shape else _of_a_number(ours[:, 0], theirs[:, 0])
+    features = _of_entries(ours, theirs) if shape else _of_a_number(ours[:, 0], theirs[:, 0])
     found = []
-    for group in groups:
-        p_value = 2 * math.exp(-surprise(group.ours, group.theirs)) / group.share
-        found.append((p_value, group.kind, group.entry))
+    for feature in features:
+        p_value = 2 * math.exp(-surprise(feature.ours, feature.theirs)) / feature.share
+        found.append((p_value, feature.kind, feature.entry))
     p_value, kind, entry = min(found, key=lambda x: x[0], default=(1.0, "mean", 0))
     a, b = ours[:, entry].astype(float), theirs[:, entry].astype(float)
     spread = b.std() or a.std()
@@ -107,39 +130,44 @@ def compared(ours: np.ndarray, theirs: np.ndarray, surprise: Surprise, size: flo
 
 
 class _Feature(NamedTuple):
-    ours: np.ndarray
-    theirs: np.ndarray
-    share: float  # Of the significance level.
+    ours: np.ndarray  # float[samples]
+    theirs: np.ndarray  # float[exact samples]
+    share: float  # The share of the significance level that this feature uses.
     kind: str
     entry: int = 0
 
 
-def _levelled(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As floats, in which two roundings of one value are equal."""
+def _without_rounding(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Both sets as floats, with values that differ only by rounding error made equal."""
     both = np.append(ours, theirs).astype(float)
     values, which = np.unique(both, return_inverse=True)
     tolerance = min(_ROUNDING * max(both.std(), abs(np.median(both)) / 16), both.std() / 100)
+    # `starts` marks the first value of each run of nearly equal ones.
     starts = np.append(True, np.diff(values) > (tolerance or _ROUNDING))
-    if len(values) <= 2 and np.ptp(values) <= 2**-22 * abs(values[0]):
+    if len(values) <= 2 and np.ptp(values) <= _TWO_FLOAT32_ULP * abs(values[0]):
         starts[1:] = False
     both = values[starts][np.cumsum(starts) - 1][which]
     return both[: len(ours)], both[len(ours) :]
 
 
 def _of_a_number(ours: np.ndarray, theirs: np.ndarray) -> Iterator[_Feature]:
-    ours, theirs = _levelled(ours, theirs)
+    """The features of a scalar statistic."""
+    ours, theirs = _without_rounding(ours, theirs)
     both = np.append(ours, theirs)
     median, cuts = np.median(both), np.unique(np.quantile(both, _QUANTILES, method="lower"))
-    yield _Feature(ours, theirs, 1 / 2, "mean")
-    yield _Feature(abs(ours - median), abs(theirs - median), 1 / 4, "spread")
+    yield _Feature(ours, theirs, _MEAN_SHARE, "mean")
+    yield _Feature(abs(ours - median), abs(theirs - median), _SPREAD_SHARE, "spread")
     for cut in cuts:
         yield _Feature(
-            1.0 * (ours <= cut), 1.0 * (theirs <= cut), 1 / 4 / len(cuts), "distribution"
+            1.0 * (ours <= cut), 1.0 * (theirs <= cut), _QUANTILES_SHARE / len(cuts), "distribution"
         )
 
 
 def _of_entries(ours: np.ndarray, theirs: np.ndarray) -> Iterator[_Feature]:
-    """Each entry's mean and spread. To leave most of them untested only raises the p-value."""
+    """The features of an array: the mean and spread of the entries that differ most.
+
+    The correction counts every entry, so leaving most of them untested can only raise the p-value.
+    """
     entries = ours.shape[1]
     width = max(1, _NUMBERS_AT_ONCE // (len(ours) + len(theirs)))
     kinds = ["mean"] if ours.dtype == bool else ["mean", "spread"]
@@ -156,6 +184,8 @@ def _of_entries(ours: np.ndarray, theirs: np.ndarray) -> Iterator[_Feature]:
             gaps.append(
                 (a.mean(0) - b.mean(0)) ** 2 / (a.var(0) + b.var(0) + np.finfo(np.float32).tiny)
             )
-        for entry in np.argsort(-np.concatenate(gaps), kind="stable")[:_SUSPECTS].tolist():
+        for entry in np.argsort(-np.concatenate(gaps), kind="stable")[:_ENTRIES_TESTED].tolist():
             a, b = feature(kind, slice(entry, entry + 1))
-            yield _Feature(*_levelled(a[:, 0], b[:, 0]), 1 / (entries * len(kinds)), kind, entry)
+            yield _Feature(
+                *_without_rounding(a[:, 0], b[:, 0]), 1 / (entries * len(kinds)), kind, entry
+            )

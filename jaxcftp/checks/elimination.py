@@ -1,12 +1,20 @@
-"""Solve π = πP by removing states in blocks, and watching the chain only on those that remain.
+"""Solve π = πP by Grassmann–Taksar–Heyman (GTH) elimination, in blocks.
 
-Nothing is subtracted, for the diagonal is never read, and nothing underflows. So each entry of π
-keeps its digits however small it is, and however seldom the chain passes between its wells.
+Removing a block of states leaves the *censored* chain: the original chain, watched only while it is
+in the remaining states. Its stationary law is proportional to π on those states. Once a single
+state remains, the blocks are put back in reverse order, and each block's weights follow from the
+expected number of visits to it. `ordering.plan` chooses the blocks.
 
-Grassmann, Taksar and Heyman (1985), Operations Research 33, 1107–1116.
+The algorithm never reads the diagonal, so it never subtracts, and `Wide` numbers never underflow.
+Each entry of π therefore has a small relative error, however small it is and however metastable the
+chain is.
+
+References:
+    Grassmann, Taksar and Heyman (1985), Operations Research 33, 1107–1116.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,16 +22,18 @@ from scipy import sparse
 from jaxcftp.checks.ordering import Front, plan
 from jaxcftp.checks.wide import Wide
 
-_PANEL = 768  # states removed at once, and rows updated at once: this bounds the temporaries
-_ONE_BY_ONE = 64  # states, up to which a block is not halved
-_NORMAL = 1000  # exponents of up to this size fit a float64
+_PANEL = 768  # So many states are removed, or rows updated, at once. This bounds temporary arrays.
+_ONE_BY_ONE = 64  # A block of up to this many states is inverted directly, and not by halves.
+_FLOAT64_EXPONENT = 1000  # Binary exponents of up to this size fit a float64.
+
+_Table = TypeVar("_Table", np.ndarray, Wide)
 
 
 def eliminate(moves: sparse.csr_array) -> Wide:
-    """π up to a constant, from an irreducible chain's matrix without its diagonal."""
+    """Find π up to a constant, from an irreducible chain's matrix without its diagonal."""
     count, fronts = moves.shape[0], plan(moves)
     entries, place = _entries_by_front(moves, fronts), np.empty(count, int)
-    left: dict[Front, Wide] = {}
+    on_border: dict[Front, Wide] = {}  # The matrix that each front leaves for its parent.
     removed = []
     for front, (source, target, chance) in zip(fronts, entries, strict=True):
         states = np.append(front.pivots, front.border)
@@ -31,21 +41,26 @@ def eliminate(moves: sparse.csr_array) -> Wide:
         matrix = Wide.zeros(len(states), len(states))
         matrix[place[source], place[target]] = Wide.of(chance)
         for child in front.children:
-            _add(matrix, place[child.border], left.pop(child))
-        kept = max(len(front.border), 1)  # the very last state stays, with weight 1
+            _add(matrix, place[child.border], on_border.pop(child))
+        kept = max(len(front.border), 1)  # The very last state stays, with weight 1.
         while len(states) > kept:
             size = min(_PANEL, len(states) - kept)
             removed.append((states[:size], states[size:], _remove(matrix, size)))
             states, matrix = states[size:], matrix[size:, size:]
-        left[front] = matrix.copy()
+        on_border[front] = matrix.copy()
     weights = Wide.of(np.ones(count))
     for block, rest, visits in reversed(removed):
         weights[block] = (weights[rest, None] * visits).sum(0)[0]
     return weights
 
 
-def _entries_by_front(moves: sparse.csr_array, fronts: list[Front]) -> Any:
-    """Each entry goes to the first front that removes one of its two states."""
+def _entries_by_front(
+    moves: sparse.csr_array, fronts: list[Front]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the rows, columns and values of the matrix entries that belong to each front.
+
+    An entry belongs to the first front that removes one of its two states.
+    """
     turn = np.empty(moves.shape[0], np.int32)
     for now, front in enumerate(fronts):
         turn[front.pivots] = now
@@ -57,15 +72,17 @@ def _entries_by_front(moves: sparse.csr_array, fronts: list[Front]) -> Any:
 
 
 def _add(matrix: Wide, places: np.ndarray, part: Wide) -> None:
+    """Add `part` to the rows and columns `places` of `matrix`, in place."""
     for first in range(0, len(places), _PANEL):
         rows = slice(first, first + _PANEL)
         matrix[places[rows, None], places] += part[rows]
 
 
 def _remove(matrix: Wide, size: int) -> Wide:
-    """Add the detours through the first `size` states to the moves among the rest, in place.
+    """Censor the first `size` states: add the detours through them to the other moves, in place.
 
-    Returns the mean visits to each of the first that a step from each of the rest leads to.
+    Entry (i, j) of the result is the expected number of visits to removed state j during one step
+    of the censored chain from remaining state i.
     """
     leaving, rest = matrix[:size, size:], matrix[size:, size:]
     visits = matrix[size:, :size] @ _visits(matrix[:size, :size], leaving.sum())
@@ -76,7 +93,11 @@ def _remove(matrix: Wide, size: int) -> Wide:
 
 
 def _visits(within: Wide, leaving: Wide) -> Wide:
-    """(I - within)⁻¹: the mean visits to each state of a block, from each, before it is left."""
+    """The fundamental matrix (I - within)⁻¹ of a block, by recursion on its two halves.
+
+    Entry (i, j) is the expected number of visits to j, starting from i, before the chain leaves the
+    block. `leaving` is a column of each state's probability of leaving in one step.
+    """
     size = len(within)
     if size <= _ONE_BY_ONE:
         return _few_visits(within, leaving)
@@ -91,11 +112,12 @@ def _visits(within: Wide, leaving: Wide) -> Wide:
 
 
 def _few_visits(within: Wide, leaving: Wide) -> Wide:
+    """The fundamental matrix of a small block, by Gauss–Jordan elimination."""
     size = len(within)
     table = Wide.of(np.eye(size, 2 * size + 1, size + 1))
     table[:, :size], table[:, size : size + 1] = within, leaving
-    if abs(table.exponent[table.fraction > 0]).max() < _NORMAL:
-        try:  # plain floats are several times faster, and nearly always enough
+    if abs(table.exponent[table.fraction > 0]).max() < _FLOAT64_EXPONENT:
+        try:  # Plain floats are several times faster, and nearly always have enough range.
             with np.errstate(all="raise"):
                 return Wide.of(_gauss_jordan(table.floats()))
         except FloatingPointError:
@@ -103,8 +125,11 @@ def _few_visits(within: Wide, leaving: Wide) -> Wide:
     return _gauss_jordan(table)
 
 
-def _gauss_jordan(table: Any) -> Any:
-    """Reduce [within | leaving | I], of floats or `Wide`. A pivot is the sum of the ways out."""
+def _gauss_jordan(table: _Table) -> _Table:
+    """Reduce the table [within | leaving | I], and return what takes the place of I.
+
+    Each pivot is the sum of the probabilities of moving elsewhere, which avoids computing 1 - P_kk.
+    """
     size = len(table)
     for k in range(size):
         live = slice(k + 1, size + k + 2)

@@ -1,4 +1,4 @@
-"""The exact laws of small models, by listing their states."""
+"""Compute the exact law of a small model by listing its states."""
 
 from typing import NamedTuple
 
@@ -13,20 +13,45 @@ _ENTRIES_AT_ONCE = 2**20
 
 
 class Law(NamedTuple):
-    """States, one per row and shaped like samples, and the probability of each."""
+    """A discrete probability law, as a list of states and their probabilities.
 
-    states: np.ndarray
-    probabilities: np.ndarray
+    Attributes:
+        states: An array with one state in each row. Each state has the shape of a sample.
+        probabilities: The probability of each state. They sum to 1.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxcftp import checks
+        >>> coin = checks.Law(np.array([-1, 1]), np.array([0.5, 0.5]))
+        >>> checks.goodness_of_fit([-1, 1] * 50, coin).total_variation
+        0.0
+    """
+
+    states: np.ndarray  # [states, *sample shape]
+    probabilities: np.ndarray  # float[states]
 
 
 def exact_law(model: object) -> Law:
-    """The law of a built-in discrete model with at most 2²⁰ states, in float64.
+    """Compute the probability of every state of a small discrete model.
+
+    Args:
+        model: A built-in discrete model with at most 2²⁰ states, or a `FiniteChain`, whose law is
+            its stationary law.
+
+    Returns:
+        A `Law`, with probabilities in float64.
+
+    Raises:
+        TypeError: If the model cannot list its states.
+        ValueError: If it has too many states to list.
 
     Example:
         >>> import jaxcftp
         >>> law = jaxcftp.checks.exact_law(jaxcftp.Ising(jaxcftp.grid(2), beta=0.5))
-        >>> law.states.tolist(), law.probabilities.round(3).tolist()
-        ([[-1, -1], [-1, 1], [1, -1], [1, 1]], [0.366, 0.134, 0.134, 0.366])
+        >>> law.states.tolist()
+        [[-1, -1], [-1, 1], [1, -1], [1, 1]]
+        >>> law.probabilities.round(3).tolist()
+        [0.366, 0.134, 0.134, 0.366]
     """
     if isinstance(model, HasTransitionMatrix):
         probabilities = stationary_law(model)

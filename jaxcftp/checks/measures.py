@@ -1,9 +1,12 @@
-"""The statistics by which states are compared: the user's, the model's, or some for any arrays."""
+"""Evaluate the statistics that `compare` and `check_invariance` test.
+
+The statistics are the user's if any were given, and otherwise the model's own. Failing both, they
+are generic summaries that suit any array.
+"""
 
 import functools
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +17,13 @@ from jaxcftp.core.result import samples_of
 from jaxcftp.core.types import PyTree
 
 Functions = Mapping[str, Callable[[PyTree], ArrayLike]]
-Measured = dict[str, np.ndarray]  # By name, a number or an array for each state.
-_ENTRIES_AT_ONCE = 2**22
+Measured = dict[str, np.ndarray]  # Each statistic's name, and its values as [states, ...].
+_ENTRIES_AT_ONCE = 2**22  # States are processed in batches of about this many entries.
+_MOST_VALUES_SHOWN = 8  # An error message gives more values than this as a range.
 
 
-def as_states(name: str, given: Any, axes: int = 1) -> PyTree:
-    """NumPy arrays whose first `axes` axes count the states."""
+def as_states(name: str, given: object, axes: int = 1) -> PyTree:
+    """Convert an argument to a pytree of NumPy arrays whose first `axes` axes index states."""
 
     def is_array(node: object) -> bool:
         return isinstance(node, list) and not any(isinstance(x, dict) for x in node)
@@ -39,15 +43,17 @@ def count_of(states: PyTree) -> int:
 
 
 def require_values(model: object, states: PyTree, name: str) -> None:
+    """Raise ValueError if the states hold a value that the model does not use."""
     if not isinstance(model, HasValues):
         return
     values = model.allowed_values()
     for part in _parts(states):
         if len(stray := part[~np.isin(part, values)]):
-            shown = values.tolist() if len(values) <= 8 else f"{values[0]} to {values[-1]}"
+            is_short = len(values) <= _MOST_VALUES_SHOWN
+            shown = values.tolist() if is_short else f"{values[0]} to {values[-1]}"
             raise ValueError(
                 f"{name} has the value {stray[0].item()!r}, but this model's values are {shown}. "
-                "Recode the states, as 2 * x - 1 takes 0 and 1 to -1 and 1"
+                "Recode the states; for example, 2 * x - 1 turns 0 and 1 into -1 and 1"
             )
 
 
@@ -59,13 +65,14 @@ def impossible(model: object, states: PyTree) -> int:
 
 
 def are_patterns(states: PyTree) -> bool:
-    """Whether each state is some points, with rows of NaN last."""
+    """Whether the states are point patterns, which are padded at the end with rows of NaN."""
     return all(x.ndim == 3 and np.isnan(x[:, -1]).any() for x in jax.tree.leaves(states))
 
 
 def measured(
     ours: PyTree, exact: PyTree, model: object, functions: Functions | None
 ) -> tuple[Measured, Measured]:
+    """The statistics of the samples under test, and those of the exact samples."""
     measure: Callable[[PyTree], Measured] = functools.partial(_of_any_arrays, are_patterns(exact))
     if functions is not None:
         if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
@@ -93,6 +100,7 @@ def _in_parts(measure: Callable[[PyTree], Measured], states: PyTree) -> Measured
 
 
 def _parts(states: PyTree) -> Iterator[PyTree]:
+    """Split the states into batches, to bound the memory that a statistic needs."""
     entries = sum(x[0].size for x in jax.tree.leaves(states))
     rows = max(1, _ENTRIES_AT_ONCE // max(entries, 1))
     for first in range(0, count_of(states), rows):
@@ -111,7 +119,11 @@ def _of_functions(functions: Functions, states: PyTree) -> Measured:
 
 
 def _of_any_arrays(is_padded: bool, states: PyTree) -> Measured:
-    """Rows of NaN pad a pattern of points, whose order means nothing. So only sums are taken."""
+    """Generic statistics, for states that come with none of their own.
+
+    If `is_padded`, the states are point patterns. The order of their points means nothing, so only
+    counts and sums are taken.
+    """
     found = {}
     for path, leaf in jax.tree.leaves_with_path(states):
         prefix = f"{jax.tree_util.keystr(path, simple=True, separator='.')} ".lstrip()
@@ -132,11 +144,12 @@ def _of_any_arrays(is_padded: bool, states: PyTree) -> Measured:
 
 
 def identities(*sets: PyTree) -> np.ndarray:
-    """For the states of all the sets together: a number that is the same for equal states."""
+    """An int label for each state of all the sets, in order. Equal states get the same label."""
     numbers: dict[bytes, int] = {}
     found = []
     for states in sets:
         for part in _parts(states):
+            # Adding 0.0 turns -0.0 into 0.0, so that equal states have equal bytes.
             leaves = [x.reshape(len(x), -1).astype(float) + 0.0 for x in jax.tree.leaves(part)]
             for row in np.hstack(leaves):
                 digest = hashlib.blake2b(row[~np.isnan(row)].tobytes(), digest_size=16).digest()

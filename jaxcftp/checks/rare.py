@@ -1,81 +1,87 @@
-"""Tests for an excess in rare states, which chi-square pools out of sight.
+"""Test for an excess of samples in rare states, which a chi-square test hides by pooling them.
 
-Each takes many looks, by exact tails or upper bounds on them, and multiplies the least by their
-number. So a p-value below α has chance at most α, at any number of samples.
+Each function runs many tests, by exact tail probabilities or upper bounds on them, and applies a
+Bonferroni correction. So for a correct sampler, the p-value is below α with probability at most α,
+whatever the number of samples.
 """
 
 import numpy as np
 from scipy import special
 
-_REPEATS = (2, 3, 4, 6, 8, 12, 16, 24)  # sightings of one state that are counted as many
+_REPEATS = (2, 3, 4, 6, 8, 12, 16, 24)  # These are the thresholds for a state to count as repeated.
 
 
 def against_law(counts: np.ndarray, chance: np.ndarray) -> float:
-    """The p-value of the counts of all possible states, which are in order, rarest first."""
+    """The p-value of the counts of all the possible states, which are sorted with the rarest first.
+
+    It tests each state alone, the rarest states together, and the number of states that repeat.
+    """
     n, mass = int(counts.sum()), np.minimum(np.cumsum(chance), 1)
     seen = counts > 0
-    singly = len(counts) * _at_least(counts[seen], n, chance[seen]).min()
-    # The k rarest states together, for the last k before each doubling of their chance.
+    singly = len(counts) * _binomial_tail(counts[seen], n, chance[seen]).min()
+    # Test the k rarest states together, at the last k before each doubling of their probability.
     ends = np.flatnonzero(np.diff(np.floor(np.log2(mass)), append=np.inf))
-    together = _least_of(_at_least(np.cumsum(counts)[ends], n, mass[ends]))
-    repeatedly = _least_of([_repeats(counts, chance, times) for times in _REPEATS])
-    return _least_of([singly, together, repeatedly])
+    together = _bonferroni(_binomial_tail(np.cumsum(counts)[ends], n, mass[ends]))
+    repeatedly = _bonferroni([_repeats(counts, chance, times) for times in _REPEATS])
+    return _bonferroni([singly, together, repeatedly])
 
 
 def between_sets(first: np.ndarray, totals: np.ndarray) -> float:
-    """The p-value of the first set's counts, given both sets' totals, in runs of 1, 2, 4, … states.
+    """The p-value of each state's count in the first set, given its total in both sets.
 
-    The order of the states must not depend on which set a sample is in.
+    It tests windows of 1, 2, 4, … consecutive states. The order of the states must not depend on
+    which set a sample is in.
     """
     share, count = first.sum() / totals.sum(), len(totals)
     ours, both = (np.append(0, np.cumsum(x)) for x in (first, totals))
-    looks = []
+    p_values = []
     for width in (2**i for i in range((count - 1).bit_length())):
         starts = np.append(np.arange(0, count - width, max(width // 2, 1)), count - width)
         k, n = (x[starts + width] - x[starts] for x in (ours, both))
         # Chernoff's bound on a binomial tail holds without replacement too (Hoeffding, 1963).
         surprise = special.rel_entr(k, n * share) + special.rel_entr(n - k, n * (1 - share))
-        looks.append(2 * len(starts) * np.exp(-surprise.max()))
-    return _least_of([*looks, *_in_one_set_alone(first, totals)])
+        p_values.append(2 * len(starts) * np.exp(-surprise.max()))
+    return _bonferroni([*p_values, *_in_one_set_alone(first, totals)])
 
 
 def confined(first: np.ndarray, totals: np.ndarray) -> float:
-    """The p-value for states that recur in one set alone: many a few times, or one many times."""
+    """The p-value for states that recur in only one set: many a few times, or one many times."""
     share, recurs = first.sum() / totals.sum(), totals > 1
     alone = np.where(first == totals, share**totals, np.where(first == 0, (1 - share) ** totals, 1))
-    return _least_of(
+    return _bonferroni(
         [*_in_one_set_alone(first, totals), 2 * max(recurs.sum(), 1) * alone[recurs].min(initial=1)]
     )
 
 
 def _in_one_set_alone(first: np.ndarray, totals: np.ndarray) -> list[float]:
-    share, looks = first.sum() / totals.sum(), []
+    """For each of the two sets, the p-value of the number of states that recur only in that set."""
+    share, p_values = first.sum() / totals.sum(), []
     for own, part in ((first, share), (totals - first, 1 - share)):
         alone = int(((own == totals) & (totals > 1)).sum())
-        looks.append(_so_many(alone, (part ** totals[totals > 1]).sum()))
-    return looks
+        p_values.append(_count_tail(alone, (part ** totals[totals > 1]).sum()))
+    return p_values
 
 
 def _repeats(counts: np.ndarray, chance: np.ndarray, times: int) -> float:
-    """Whether too many states were seen `times` times, of those expected under half as often."""
+    """Of the states expected under `times / 2` times, test how many were seen `times` or more."""
     n = int(counts.sum())
     rare = n * chance < times / 2
     found = int((counts[rare] >= times).sum())
     if not found:
         return 1.0
     chances, states = np.unique(chance[rare], return_counts=True)
-    return _so_many(found, states @ _at_least(np.array(times), n, chances))
+    return _count_tail(found, states @ _binomial_tail(np.array(times), n, chances))
 
 
-def _so_many(found: int, mean: float) -> float:
-    """Chernoff's bound on a count of events that are independent or negatively associated."""
+def _count_tail(found: int, mean: float) -> float:
+    """Chernoff's bound on P(count ≥ found), for independent or negatively associated events."""
     return float(np.exp(-special.kl_div(found, mean))) if found > mean else 1.0
 
 
-def _at_least(k: np.ndarray, n: int, chance: np.ndarray) -> np.ndarray:
-    """A binomial tail."""
+def _binomial_tail(k: np.ndarray, n: int, chance: np.ndarray) -> np.ndarray:
+    """P(X ≥ k), where X is binomial with parameters `n` and `chance`."""
     return np.where(k > 0, special.betainc(np.maximum(k, 1), n - k + 1, chance), 1)
 
 
-def _least_of(p_values: np.ndarray | list[float]) -> float:
+def _bonferroni(p_values: np.ndarray | list[float]) -> float:
     return float(min(1, len(p_values) * np.min(p_values)))
