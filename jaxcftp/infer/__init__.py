@@ -1,4 +1,4 @@
-"""Expectations, their gradients and partition functions, from exact samples."""
+"""Inference from exact samples: expectations with unbiased gradients, and partition functions."""
 
 from jaxcftp.infer.means import expectation
 from jaxcftp.infer.partition import log_partition

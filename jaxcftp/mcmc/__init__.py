@@ -1,4 +1,11 @@
-"""Metropolis and Gibbs steps, their matrices, a forward runner and Monte Carlo integration."""
+"""Ordinary forward MCMC, to use alongside exact samples.
+
+- `metropolis_hastings`, `random_walk`, `gibbs` and `conditional` build steps, which are pure
+  functions `step(state, key)`.
+- `metropolis_hastings_matrix`, `random_walk_matrix` and `gibbs_matrix` give the transition matrices
+  of those steps on a finite space.
+- `run` runs many chains forwards, and `integrate` turns draws or paths into an `Estimate`.
+"""
 
 from jaxcftp.mcmc.estimates import Estimate, integrate
 from jaxcftp.mcmc.forward import run

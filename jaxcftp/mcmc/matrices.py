@@ -1,13 +1,12 @@
-"""The transition matrices of the steps, on finite spaces, ready for `FiniteChain`.
+"""The transition matrices of the MCMC steps on finite spaces, in a form that `FiniteChain` takes.
 
-`log_target` is an array of unnormalised log probabilities with an axis for each coordinate. A
-state's number is its place in the flattened array. Matrices are SciPy sparse arrays.
+Here `log_target` is an array of unnormalised log probabilities, with an axis for each coordinate. A
+state's number is its index in the flattened array.
 """
 
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,14 +17,39 @@ from jaxcftp.graphs.convert import square_matrix
 from jaxcftp.mcmc.steps import ACCEPTANCES, selection
 
 _MOST_ENTRIES = 2**27
+_ROW_SUM_TOLERANCE = 1e-6  # Rounding in float32 can take a row's sum this far past 1.
+_LEAST_STAY = 1e-14  # A smaller probability of staying put is only rounding error.
 
 
 def metropolis_hastings_matrix(
-    log_target: ArrayLike, proposal: Any, *, acceptance: str = "metropolis"
+    log_target: ArrayLike,
+    proposal: ArrayLike | sparse.sparray | sparse.spmatrix,
+    *,
+    acceptance: str = "metropolis",
 ) -> sparse.csr_array:
-    """The matrix of `metropolis_hastings`.
+    r"""Build the transition matrix of a Metropolis–Hastings step on a finite space.
 
-    `proposal[x, y]` is q(y | x), dense or sparse. What a row lacks of 1 is a proposal to stay.
+    .. math::
+
+        P_{xy} = q(y \mid x) \, a\!\left(\frac{p(y) \, q(x \mid y)}{p(x) \, q(y \mid x)}\right)
+        \quad \text{for } y \ne x
+
+    The diagonal holds the rest of each row. From a state of probability 0, every proposal is
+    accepted.
+
+    Args:
+        log_target: An array of log p, up to a constant, which may contain `-inf`. A state's number
+            is its index in the flattened array.
+        proposal: A dense or sparse matrix in which `proposal[x, y]` is :math:`q(y \mid x)`. If a
+            row sums to less than 1, the remainder is the probability of proposing to stay.
+        acceptance: `"metropolis"` for a(r) = min(1, r), or `"barker"` for a(r) = r / (1 + r).
+
+    Returns:
+        A SciPy sparse array of shape [states, states].
+
+    Raises:
+        ValueError: If `log_target` contains NaN or `+inf` or has no finite entry, `proposal` has
+            the wrong shape or does not hold probabilities, or `acceptance` is unknown.
 
     Example:
         >>> import numpy as np
@@ -38,7 +62,7 @@ def metropolis_hastings_matrix(
     logs, (q, _) = _checked(log_target).ravel(), square_matrix(proposal, "proposal")
     if q.shape[0] != len(logs):
         raise ValueError(f"proposal has {q.shape[0]} rows, but there are {len(logs)} states")
-    if not (q.data >= 0).all() or not (q.sum(1) <= 1 + 1e-6).all():
+    if not (q.data >= 0).all() or not (q.sum(1) <= 1 + _ROW_SUM_TOLERANCE).all():
         raise ValueError("proposal must hold probabilities, with rows that sum to at most 1")
     moves = sparse.coo_array(sparse.triu(q, 1) + sparse.tril(q, -1))
     x, y = moves.coords
@@ -47,21 +71,43 @@ def metropolis_hastings_matrix(
     accept = special.expit(ratio) if acceptance == "barker" else np.exp(np.minimum(ratio, 0))
     moves.data = moves.data * np.where(logs[x] == -np.inf, 1, accept)
     stay = 1 - moves.sum(1)
-    matrix = sparse.csr_array(moves + sparse.diags_array(np.where(stay > 1e-14, stay, 0)))
+    matrix = sparse.csr_array(moves + sparse.diags_array(np.where(stay > _LEAST_STAY, stay, 0)))
     matrix.eliminate_zeros()
     return matrix
 
 
 def random_walk_matrix(
-    log_target: ArrayLike, width: Any = 1, *, acceptance: str = "metropolis"
+    log_target: ArrayLike, width: ArrayLike = 1, *, acceptance: str = "metropolis"
 ) -> sparse.csr_array:
-    """The matrix of `random_walk` on the indices of `log_target`; moves off it are rejected."""
+    """Build the transition matrix of a random-walk Metropolis step on the indices of an array.
+
+    The proposal moves every coordinate by an independent uniform integer from `-width` to `width`.
+    A move that leaves the array is rejected.
+
+    Args:
+        log_target: An array of unnormalised log probabilities, with an axis for each coordinate. It
+            may contain `-inf`. A state's number is its index in the flattened array.
+        width: The longest move, as one whole number or one for each axis.
+        acceptance: `"metropolis"` accepts with probability min(1, r), and `"barker"` with
+            probability r / (1 + r), where r is the ratio of the new and old probabilities.
+
+    Returns:
+        A SciPy sparse array of shape [states, states].
+
+    Raises:
+        ValueError: If `log_target` contains NaN or `+inf` or has no finite entry, `width` or
+            `acceptance` is not valid, or the matrix would have more than 2²⁷ entries.
+
+    Example:
+        >>> from jaxcftp import mcmc
+        >>> mcmc.random_walk_matrix([0, 0, 0]).toarray().round(2)
+        array([[0.67, 0.33, 0.  ],
+               [0.33, 0.33, 0.33],
+               [0.  , 0.33, 0.67]])
+    """
     logs = _checked(log_target)
-    if (
-        np.shape(width) not in ((), (logs.ndim,))
-        or np.any(np.mod(width, 1) != 0)
-        or np.min(width) < 1
-    ):
+    width = np.asarray(width)
+    if width.shape not in ((), (logs.ndim,)) or np.any(width % 1 != 0) or width.min() < 1:
         raise ValueError("width must be a whole number of at least 1, or one for each axis")
     widths = np.broadcast_to(width, logs.ndim).astype(int)
     _require_room(logs.size * np.prod(np.minimum(2.0 * widths + 1, logs.shape)))
@@ -81,7 +127,32 @@ def gibbs_matrix(
     scan: str = "random",
     weights: ArrayLike | None = None,
 ) -> sparse.csr_array:
-    """The matrix of `gibbs`. A block is an axis or a list of them; by default, each axis."""
+    """Build the transition matrix of a Gibbs sampler on the indices of an array.
+
+    Args:
+        log_target: An array of unnormalised log probabilities, with an axis for each coordinate. It
+            may contain `-inf`. A state's number is its index in the flattened array.
+        blocks: The groups of coordinates that are redrawn together. Each is an axis or a list of
+            axes, and together they must cover every axis. By default, each axis is a block.
+        scan: `"random"` redraws one random block in each step. `"systematic"` redraws all the
+            blocks, in order.
+        weights: The relative probability with which a random scan picks each block. By default they
+            are equal.
+
+    Returns:
+        A SciPy sparse array of shape [states, states].
+
+    Raises:
+        ValueError: If `log_target` contains NaN or `+inf` or has no finite entry, `blocks`, `scan`
+            or `weights` is not valid, or the matrix could have more than 2²⁷ entries.
+
+    Example:
+        >>> import numpy as np
+        >>> from jaxcftp import checks, mcmc
+        >>> matrix = mcmc.gibbs_matrix(np.log([[1, 2], [3, 4]]))
+        >>> checks.stationary_law(matrix).round(3).tolist()
+        [0.1, 0.2, 0.3, 0.4]
+    """
     logs = _checked(log_target)
     axes = [np.atleast_1d(x).tolist() for x in (range(logs.ndim) if blocks is None else blocks)]
     chances = selection(len(axes), scan, weights)
@@ -96,6 +167,7 @@ def gibbs_matrix(
 
 
 def _redraw(logs: np.ndarray, axes: list[int]) -> sparse.csr_array:
+    """The matrix that redraws the coordinates `axes` from their law given the other coordinates."""
     size = int(np.prod([logs.shape[i] for i in axes]))
     _require_room(logs.size * size)
     numbers = np.arange(logs.size).reshape(logs.shape)
@@ -116,4 +188,7 @@ def _checked(log_target: ArrayLike) -> np.ndarray:
 
 def _require_room(entries: float) -> None:
     if entries > _MOST_ENTRIES:
-        raise ValueError(f"the matrix would have {entries:.2g} entries; run the step with mcmc.run")
+        raise ValueError(
+            f"the matrix would have {entries:.2g} entries, which is too many to store; "
+            "run the step with mcmc.run instead"
+        )

@@ -1,27 +1,34 @@
-"""Evaluate a user's function, and tell a true 0 from one that underflow left."""
+"""Evaluate a user's function while watching for underflow, to tell a true 0 from a false one.
+
+This is a small interpreter of traced code, like `tracing.plain`. After each operation, it checks
+whether a result is 0 although exact arithmetic might not have given 0.
+"""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcftp.core.types import PyTree
+from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.tracing import plain
 from jaxcftp.tracing.code import Body, Op
 from jaxcftp.tracing.fresh import Traced
 
-_NEVER_ZERO = {"exp", "exp2", "erfc", "logistic", "igammac"}  # at a finite number
+# In exact arithmetic, these primitives are never 0 at a finite argument.
+_NEVER_ZERO = {"exp", "exp2", "erfc", "logistic", "igammac"}
+# In exact arithmetic, these are 0 only if a factor is.
 _PRODUCTS = {"mul", "div", "square", "pow", "integer_pow", "reduce_prod", "cumprod"}
 
 
-def watched(function: Traced, point: PyTree) -> tuple[Array, Array]:
-    """The one number that it returns, and the log of the size below which something was lost.
+def watched(function: Traced, point: PyTree) -> tuple[Array, Numbers]:
+    """Evaluate a scalar function at `point`, and return its value and `lost`.
 
-    That is -inf if nothing underflowed. A factor of 0 in float32 code counts, for it may be a
-    Python number such as (2π)^-100.
+    `lost` is -inf if nothing underflowed. Otherwise it is the log of the threshold below which some
+    value became 0. A float32 constant factor of 0 counts as an underflow, because it may have been
+    a Python number such as (2π)^-100.
     """
     code, inputs = function.code, [*function.constants, *jax.tree.leaves(point)]
     rounded = {x for x, value in code.literals.items() if value.dtype != np.float64}
@@ -29,8 +36,14 @@ def watched(function: Traced, point: PyTree) -> tuple[Array, Array]:
     return jnp.asarray(value), lost
 
 
-def _body(body: Body, around: dict[int, Any], rounded: set[int], lost: Any, *inputs: Any) -> Any:
-    """As `plain.run`, with `lost` before the inputs and the outputs."""
+def _body(
+    body: Body, around: dict[int, Numbers], rounded: set[int], lost: Numbers, *inputs: Numbers
+) -> list[Numbers]:
+    """Run a body of traced code, with `lost` as an extra first input and first output.
+
+    `around` holds the variables of the enclosing code, and `rounded` names the constants that may
+    have underflowed when they were traced.
+    """
     values = around | dict(zip(body.inputs, inputs, strict=True))
     for op in body.ops:
         operands = [values[x] for x in op.inputs]
@@ -38,16 +51,19 @@ def _body(body: Body, around: dict[int, Any], rounded: set[int], lost: Any, *inp
             bodies = [functools.partial(_body, x, values, rounded) for x in op.bodies]
             lost, *results = _control(op, bodies, [lost, *operands])
         else:
-            results = plain.bind(op, *operands)
+            results = list(plain.bind(op, *operands))
             for result in (x for x in results if jnp.issubdtype(x.dtype, jnp.floating)):
-                vanished = (result == 0) & _may_not_be_zero(op, operands, rounded)
+                vanished = (result == 0) & _may_be_nonzero(op, operands, rounded)
                 least = np.log(float(jnp.finfo(result.dtype).tiny)).astype(np.float32)
                 lost = jnp.where(vanished.any(), jnp.maximum(lost, least), lost)
         values.update(zip(op.outputs, results, strict=True))
     return [lost, *(values[x] for x in body.outputs)]
 
 
-def _control(op: Op, bodies: list[Any], operands: list[Any]) -> list[Any]:
+def _control(
+    op: Op, bodies: Sequence[Callable[..., list[Numbers]]], operands: list[Numbers]
+) -> list[Numbers]:
+    """Run a `cond`, `while` or `scan`. The first operand and the first result are `lost`."""
     if op.name == "cond":
         return lax.switch(operands[1], bodies, operands[0])
     if op.name == "while":
@@ -55,7 +71,7 @@ def _control(op: Op, bodies: list[Any], operands: list[Any]) -> list[Any]:
     options = dict(op.params)
     carried = 1 + options.pop("carried")
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Numbers], row: list[Numbers]) -> tuple[list[Numbers], list[Numbers]]:
         results = bodies[0](*carry, *row)
         return results[:carried], results[carried:]
 
@@ -63,8 +79,8 @@ def _control(op: Op, bodies: list[Any], operands: list[Any]) -> list[Any]:
     return [*carry, *rows]
 
 
-def _may_not_be_zero(op: Op, operands: list[Any], rounded: set[int]) -> Any:
-    """Where an exact result would not be 0, or might not be."""
+def _may_be_nonzero(op: Op, operands: list[Numbers], rounded: set[int]) -> Numbers | bool:
+    """Where the operation's result might not be 0 in exact arithmetic."""
     if op.name in _NEVER_ZERO:
         return jnp.isfinite(operands[-1])
     if op.name in _PRODUCTS:
@@ -73,4 +89,4 @@ def _may_not_be_zero(op: Op, operands: list[Any], rounded: set[int]) -> Any:
         return plain.bind(op, *ones)[0] != 0
     if op.name == "convert_element_type":
         return operands[0] != 0
-    return op.name == "pure_callback"
+    return op.name == "pure_callback"  # A callback's arithmetic cannot be watched.

@@ -1,9 +1,12 @@
-"""Functions `step(state, key)` that keep a law. As pytrees, new widths do not recompile."""
+"""Metropolis–Hastings and Gibbs steps, as pure functions `step(state, key)`.
+
+Each step leaves its target law invariant. The steps are pytrees, so a new value of a parameter such
+as a width does not cause a recompilation.
+"""
 
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,36 +19,65 @@ from jaxcftp.core.arguments import as_function, log_value, require_choice
 from jaxcftp.core.kernel import require_same_type
 from jaxcftp.core.keys import log_uniform
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
-from jaxcftp.core.types import PyTree
+from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.custom.step_model import Step
 from jaxcftp.tracing.intervals.derive import is_bounding
 
-LogDensity = Callable[[Any], Any]
+LogDensity = Callable[[PyTree], jax.typing.ArrayLike]
+LogProposal = Callable[[PyTree, PyTree], Numbers | float]
+
 ACCEPTANCES = ("metropolis", "barker")
 SCANS = ("random", "systematic")
-_MOST_CHOICES = 2**16
-_MOST_COMPARED = 16  # choices, of which `Bounded` compares every pair
-_CLEAR_LEAD = 2.0**-16  # of two log targets, far more than their rounding
+_MOST_CHOICES = 2**16  # `conditional` tries at most this many settings of a block.
+_MOST_COMPARED = 16  # Under `Bounded`, up to this many settings are compared in pairs.
+_CLEAR_LEAD = 2.0**-16  # This relative gap between two log targets is far above their rounding.
 
 
 def metropolis_hastings(
     log_target: LogDensity,
     propose: Step,
-    log_proposal: Callable[[Any, Any], Any] | None = None,
+    log_proposal: LogProposal | None = None,
     *,
     acceptance: str = "metropolis",
 ) -> Step:
-    """Propose y from x, and accept it according to r = p(y) q(x | y) / (p(x) q(y | x)).
+    r"""Build a Metropolis–Hastings step from a target density and a proposal.
 
-    From a state of density 0 or NaN every proposal is accepted, so the chain can find the rest.
+    From a state x, the step proposes y and accepts it with a probability that depends on
+
+    .. math::
+
+        r = \frac{p(y) \, q(x \mid y)}{p(x) \, q(y \mid x)}.
+
+    From a state whose density is 0 or NaN, every proposal is accepted, so that the chain can find
+    the target's support.
 
     Args:
-        log_target: log p up to a constant, of one state. It may be -inf.
-        propose: `propose(x, key)` draws y.
-        log_proposal: `log_proposal(y, x)` is log q(y | x). Leave it out only if q is symmetric.
-        acceptance: "metropolis" accepts with probability min(1, r), "barker" with r / (1 + r).
+        log_target: A JAX function that gives log p of one state, up to a constant. It may return
+            `-inf`.
+        propose: A JAX function `propose(x, key)` that draws y, with the same shape and dtype as x.
+        log_proposal: A JAX function `log_proposal(y, x)` that gives :math:`\log q(y \mid x)`. Leave
+            it out only if q is symmetric.
+        acceptance: `"metropolis"` accepts with probability min(1, r), and `"barker"` with
+            probability r / (1 + r).
 
-    Hastings (1970), Biometrika 57, 97–109.
+    Returns:
+        A pure function `step(state, key)` that returns the next state.
+
+    Raises:
+        TypeError: If an argument that should be a function is not one.
+        ValueError: If `acceptance` is unknown.
+
+    Example:
+        >>> import jax
+        >>> from jaxcftp import mcmc
+        >>> def propose(x, key):
+        ...     return x + jax.random.uniform(key, minval=-1, maxval=1)
+        >>> step = mcmc.metropolis_hastings(lambda x: -x**2 / 2, propose)
+        >>> mcmc.run(step, [0.0, 1.0], 0, steps=100).shape
+        (2, 100)
+
+    References:
+        Hastings (1970), Biometrika 57, 97–109.
     """
     require_choice("acceptance", acceptance, ACCEPTANCES)
     return Partial(
@@ -57,11 +89,32 @@ def metropolis_hastings(
     )
 
 
-def random_walk(log_target: LogDensity, width: Any = 1, *, acceptance: str = "metropolis") -> Step:
-    """Metropolis with a symmetric move of every coordinate at once.
+def random_walk(
+    log_target: LogDensity,
+    width: jax.typing.ArrayLike | Sequence[float] = 1,
+    *,
+    acceptance: str = "metropolis",
+) -> Step:
+    """Build a random-walk Metropolis step, which proposes to move every coordinate at once.
 
-    A real coordinate moves by a normal number of standard deviation `width`; an integer one by a
-    uniform integer from -width to width. `width` is one number, or one for each coordinate.
+    A real coordinate moves by a normal variate with standard deviation `width`. An integer
+    coordinate moves by a uniform integer from `-width` to `width`.
+
+    Args:
+        log_target: A JAX function that gives the log density of one state, up to a constant. It may
+            return `-inf`.
+        width: The scale of a move, as one number or one for each coordinate. It must have an
+            integer type if the state holds integers.
+        acceptance: `"metropolis"` accepts with probability min(1, r), and `"barker"` with
+            probability r / (1 + r), where r is the ratio of the new and old densities.
+
+    Returns:
+        A pure function `step(state, key)` that returns the next state.
+
+    Raises:
+        TypeError: If `log_target` is not a function. The step itself raises it for a state of
+            bools, or for a state of integers with a float `width`.
+        ValueError: If `width` is not positive and finite, or `acceptance` is unknown.
 
     Example:
         >>> import jax.numpy as jnp
@@ -72,7 +125,7 @@ def random_walk(log_target: LogDensity, width: Any = 1, *, acceptance: str = "me
     """
     if not is_traced(width) and not np.all(np.isfinite(width) & (np.asarray(width) > 0)):
         raise ValueError(f"width must be positive and finite, not {width}")
-    # A real width with integer states is most likely a start of 0 that was meant as 0.0.
+    # A float width with an integer state is refused: most likely a start of 0 was meant as 0.0.
     move = _real_move if jnp.issubdtype(jnp.asarray(width).dtype, jnp.floating) else _move
     propose = Partial(move, jnp.asarray(width, float))
     return metropolis_hastings(log_target, propose, acceptance=acceptance)
@@ -81,13 +134,24 @@ def random_walk(log_target: LogDensity, width: Any = 1, *, acceptance: str = "me
 def gibbs(
     conditionals: Sequence[Step], *, scan: str = "random", weights: ArrayLike | None = None
 ) -> Step:
-    """Redraw one part of the state at a time, given the rest.
+    """Build a Gibbs step, which redraws one block of the state at a time, given the rest.
 
     Args:
-        conditionals: For each coordinate or block, a `step(state, key)` that redraws it from its
-            conditional law. `conditional` makes them for finite values.
-        scan: "random" applies one of them in each step; "systematic" applies all, in order.
-        weights: How often a random scan picks each. Equal by default.
+        conditionals: For each coordinate or block, a function `step(state, key)` that redraws it
+            from its conditional law and returns the whole state. `conditional` builds one for
+            entries that take finitely many values.
+        scan: `"random"` applies one random conditional in each step. `"systematic"` applies them
+            all, in order.
+        weights: The relative probability with which a random scan picks each conditional. By
+            default they are equal.
+
+    Returns:
+        A pure function `step(state, key)` that returns the next state.
+
+    Raises:
+        TypeError: If `conditionals` is not a list of functions.
+        ValueError: If `conditionals` is empty, `scan` is unknown, or `weights` is not one positive
+            number for each conditional of a random scan.
 
     Example:
         >>> import jax.numpy as jnp
@@ -98,7 +162,9 @@ def gibbs(
         >>> mcmc.run(step, jnp.ones((10, 3), int), 0, 100).shape
         (10, 100, 3)
 
-    Geman and Geman (1984), IEEE Transactions on Pattern Analysis and Machine Intelligence 6, 721.
+    References:
+        Geman and Geman (1984), IEEE Transactions on Pattern Analysis and Machine Intelligence 6,
+        721.
     """
     if callable(conditionals):
         raise TypeError("conditionals must be a list of functions, one for each block")
@@ -111,17 +177,42 @@ def gibbs(
 
 
 def conditional(log_target: LogDensity, block: int | Sequence[int], values: ArrayLike) -> Step:
-    """A step that redraws the entries `block` of an array state together, by trying all `values`.
+    """Build a heat-bath update, which redraws some entries of an array given all the others.
 
-    `block` indexes the flattened state. If no choice has positive density, all are equally likely.
+    The update evaluates the target at every setting of the block, and draws one in proportion to
+    its density. If no setting has a positive density, all are equally likely.
+
+    Args:
+        log_target: A JAX function that gives the log density of one state, up to a constant. It may
+            return `-inf`.
+        block: An index into the flattened state, or a list of different indices to redraw together.
+        values: The values that each entry of the block can take.
+
+    Returns:
+        A pure function `step(state, key)` that returns the next state. Pass a list of these to
+        `gibbs`.
+
+    Raises:
+        TypeError: If `log_target` is not a function. The step itself raises it if `values` do not
+            fit the state's dtype.
+        ValueError: If `block` is not valid, or has no settings or more than 65,536.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxcftp import mcmc
+        >>> def log_target(x):  # The two entries must be equal.
+        ...     return jnp.where(x[0] == x[1], 0.0, -jnp.inf)
+        >>> step = mcmc.conditional(log_target, 0, values=[0, 1, 2])
+        >>> mcmc.run(step, [[0, 2]], 0, steps=1).tolist()
+        [[[2, 2]]]
     """
     sites, options = np.atleast_1d(block), np.ravel(values)
     if sites.dtype.kind not in "iu" or len(set(sites.tolist())) != sites.size or sites.min() < 0:
         raise ValueError(f"block must be an index or a list of different ones, not {block!r}")
     if not 0 < len(options) ** len(sites) <= _MOST_CHOICES:
         raise ValueError(
-            f"a block of {len(sites)} with {len(options)} values has too many or too few choices; "
-            f"keep them between 1 and {_MOST_CHOICES:,}"
+            f"a block of {len(sites)} entries with {len(options)} values has too many or too few "
+            f"settings to try; there must be between 1 and {_MOST_CHOICES:,}"
         )
     choices = np.array(list(itertools.product(options, repeat=len(sites))))
     extent = int(sites.max()), choices.min().item(), choices.max().item()
@@ -129,7 +220,7 @@ def conditional(log_target: LogDensity, block: int | Sequence[int], values: Arra
 
 
 def selection(count: int, scan: str, weights: ArrayLike | None) -> np.ndarray:
-    """The chance that a random scan picks each of `count` blocks."""
+    """Check the arguments of a scan, and return the probability of each of `count` blocks."""
     require_choice("scan", scan, SCANS)
     if not count:
         raise ValueError("a Gibbs step needs at least one block to redraw")
@@ -142,7 +233,12 @@ def selection(count: int, scan: str, weights: ArrayLike | None) -> np.ndarray:
 
 
 def _hastings(
-    log_target: Any, propose: Any, log_proposal: Any, barker: Any, x: PyTree, key: Array
+    log_target: LogDensity,
+    propose: Step,
+    log_proposal: LogProposal | None,
+    barker: bool | Array,
+    x: PyTree,
+    key: Array,
 ) -> PyTree:
     for_move, for_coin = jax.random.split(key)
     y = propose(x, for_move)
@@ -191,10 +287,13 @@ def _random_scan(parts: list[Step], log_cuts: Array, state: PyTree, key: Array) 
 
 @pytree
 class _Conditional:
-    log_target: Any
-    sites: Any
-    choices: Any
-    extent: tuple[Any, ...] = dataclasses.field(metadata=STATIC)  # last site; least, most value
+    """The step that `conditional` returns."""
+
+    log_target: LogDensity
+    sites: Numbers  # int[block size], indices into the flattened state
+    choices: Numbers  # [settings, block size]
+    # The greatest index in the block, then the least and the greatest value.
+    extent: tuple[int, float, float] = dataclasses.field(metadata=STATIC)
 
     def __call__(self, x: Array, key: Array) -> Array:
         x, choices, (last, *ends) = jnp.asarray(x), jnp.asarray(self.choices), self.extent
@@ -204,30 +303,35 @@ class _Conditional:
         if not (exact or jnp.issubdtype(x.dtype, jnp.floating)):
             raise TypeError(f"values from {ends[0]} to {ends[1]} do not fit a state of {x.dtype}")
 
-        def having(choice: Array) -> Array:
+        def with_block(choice: Array) -> Array:
             return x.ravel().at[self.sites].set(choice.astype(x.dtype)).reshape(x.shape)
 
         @jax.vmap
         def log_target_of(choice: Array) -> Array:
-            return log_value("log_target", self.log_target(having(choice)))
+            return log_value("log_target", self.log_target(with_block(choice)))
 
         if is_bounding() and 1 < len(choices) <= _MOST_COMPARED:
-            return having(jnp.clip(choices[_drawn_in_pairs(log_target_of, choices, key)], *ends))
+            return with_block(
+                jnp.clip(choices[_drawn_in_pairs(log_target_of, choices, key)], *ends)
+            )
         logs = _usable(log_target_of(choices))
-        return having(choices[jax.random.categorical(key, logs, mode="high")])
+        return with_block(choices[jax.random.categorical(key, logs, mode="high")])
 
 
 def _usable(logs: Array) -> Array:
+    """Treat NaN as -inf, and make all the choices equally likely if none is possible."""
     logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
     return jnp.where((logs == -np.inf).all(), 0, logs)
 
 
 def _drawn_in_pairs(log_target_of: Callable[[Array], Array], choices: Array, key: Array) -> Array:
-    """The same draw as `categorical` makes, in a form whose bounds close under `Bounded`.
+    """Make the same draw as `jax.random.categorical`, in a form that can coalesce under `Bounded`.
 
-    The winner lies between the first and the last choice that no other clearly beats. That tells a
-    plain step nothing new. But it compares the choices by differences of their log targets, in
-    which `Bounded` sees that the terms without this block cancel.
+    The draw is the choice with the greatest log target plus Gumbel noise. That winner lies between
+    the first and the last choice that no other clearly beats, so clipping it to that range changes
+    nothing for a single state. But `Bounded` runs the step on intervals, and there the range is
+    tighter. It comes from differences of log targets, in which `Bounded` can cancel the terms that
+    do not involve this block.
     """
     first, second = np.triu_indices(len(choices), 1)
     a, b = log_target_of(choices[first]), log_target_of(choices[second])

@@ -1,4 +1,7 @@
-"""Pictures. Each function draws on `ax`, or on new axes, and returns the axes."""
+"""Draw samples and diagnostics with Matplotlib.
+
+Each function draws on the axes `ax`, or on a new figure if none are given, and returns the axes.
+"""
 
 import importlib.util
 

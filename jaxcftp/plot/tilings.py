@@ -1,4 +1,4 @@
-"""Pictures of tilings."""
+"""Draw lozenge tilings, domino tilings and alternating sign matrices."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,27 +9,53 @@ from numpy.typing import ArrayLike
 from jaxcftp.models.tilings.dominoes import Dominoes
 from jaxcftp.plot.canvas import COLOURS, axes
 
-_MOST_OUTLINED = 2**16  # cells
+_MOST_OUTLINED = 2**16  # Dominoes are outlined only in a region of up to this many cells.
 _SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
+# These are the basis of the triangular lattice, and the corners of each kind of lozenge in it.
 _TRIANGULAR = np.array([(1, 0), (0.5, 3**0.5 / 2)])
 _LOZENGES = np.array(
     [[(0, 0), (1, -1), (1, 0), (0, 1)], _SQUARE.tolist(), [(0, 0), (1, 0), (0, 1), (-1, 1)]]
 )
+# This projects the three axes of a stack of cubes onto the page.
 _ISOMETRIC = np.array([(-(3**0.5) / 2, -0.5), (3**0.5 / 2, -0.5), (0, 1)])
 
 
 def lozenges(sample: ArrayLike, c: int | None = None, *, ax: Axes | None = None) -> Axes:
-    """One of `Lozenges`; or with `c`, one of `PlanePartitions(a, b, c)`, in its hexagon."""
+    """Draw one lozenge tiling, with a colour for each of the three orientations.
+
+    Args:
+        sample: One sample of `Lozenges`, or of `PlanePartitions(a, b, c)`.
+        c: For a plane partition, the height of its box. The partition is then drawn as a stack of
+            cubes, which is a tiling of a hexagon. Leave it out for a sample of `Lozenges`.
+        ax: The axes to draw on. By default, a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `sample` does not have two axes, has a height above `c`, or is clearly a
+            plane partition although `c` is missing.
+
+    Example:
+        >>> from jaxcftp import plot
+        >>> from matplotlib.figure import Figure
+        >>> ax = plot.lozenges([[2, 1], [1, 0]], c=2, ax=Figure().subplots())
+        >>> [len(kind.get_paths()) for kind in ax.collections]  # Lozenges of each orientation.
+        [4, 4, 4]
+    """
     heights = _one(sample)
     if c is None:
         if heights.dtype != np.int8 and heights.max() > len(_LOZENGES):
-            raise ValueError("this is no sample of Lozenges; for a plane partition, give its c")
+            raise ValueError(
+                "this is not a sample of Lozenges; to draw a plane partition, also pass the "
+                "height c of its box"
+            )
         corners = [np.argwhere(heights == k)[:, None] + x for k, x in enumerate(_LOZENGES, 1)]
         return _tiles([x @ _TRIANGULAR for x in corners], ax)
     if heights.max() > c:
         raise ValueError(f"the sample has a height of {heights.max()}, above c = {c}")
     cubes, faces = heights[..., None] > np.arange(c), []
-    for axis in range(3):  # one face for each line of sight along the axis
+    for axis in range(3):  # Each line of sight along an axis ends at one visible face.
         depth, others = cubes.sum(axis), np.delete(np.eye(3), axis, 0)
         corners = (np.argwhere(depth >= 0)[:, None] + _SQUARE) @ others
         corners[..., axis] = depth.reshape(-1, 1)
@@ -38,7 +64,28 @@ def lozenges(sample: ArrayLike, c: int | None = None, *, ax: Axes | None = None)
 
 
 def dominoes(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """One of `Dominoes`, coloured by direction and by the chessboard, to show frozen regions."""
+    """Draw one domino tiling, in four colours that make its frozen regions visible.
+
+    A domino's colour depends on its orientation and on whether its first cell is black or white on
+    a chessboard. A sample of more than 65,536 cells is drawn as an image, without outlines.
+
+    Args:
+        sample: One sample of `Dominoes`.
+        ax: The axes to draw on. By default, a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `sample` does not have two axes.
+
+    Example:
+        >>> from jaxcftp import Dominoes, plot
+        >>> from matplotlib.figure import Figure
+        >>> ax = plot.dominoes([[Dominoes.RIGHT, Dominoes.LEFT]] * 2, ax=Figure().subplots())
+        >>> sum(len(kind.get_paths()) for kind in ax.collections)
+        2
+    """
     partner, tiles = _one(sample), []
     black = np.indices(partner.shape).sum(0) % 2 == 0
     if partner.size > _MOST_OUTLINED:
@@ -51,7 +98,7 @@ def dominoes(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
 
 
 def _cells_of_dominoes(partner: np.ndarray, black: np.ndarray, ax: Axes) -> Axes:
-    """A pixel for each cell, in its domino's colour. Outlines would be too small to see."""
+    """Draw each cell as a pixel in its domino's colour. Outlines would be too small to see."""
     is_vertical = (partner == Dominoes.DOWN) | (partner == Dominoes.UP)
     is_first_cell = (partner == Dominoes.RIGHT) | (partner == Dominoes.DOWN)
     kind = np.where(partner > 0, 2 * is_vertical + (black != is_first_cell), len(COLOURS))
@@ -62,7 +109,28 @@ def _cells_of_dominoes(partner: np.ndarray, black: np.ndarray, ax: Axes) -> Axes
 
 
 def square_ice(sample: ArrayLike, *, ax: Axes | None = None) -> Axes:
-    """One of `AlternatingSignMatrices`: 1 is black, -1 white, and each kind of 0 has a colour."""
+    """Draw one alternating sign matrix, with a colour for each of the six vertices of square ice.
+
+    An entry of 1 is black, and an entry of -1 is white. A 0 has one of four colours, according to
+    the partial sums of its row and its column.
+
+    Args:
+        sample: One sample of `AlternatingSignMatrices`.
+        ax: The axes to draw on. By default, a new figure is made.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `sample` does not have two axes.
+
+    Example:
+        >>> from jaxcftp import plot
+        >>> from matplotlib.figure import Figure
+        >>> ax = plot.square_ice([[0, 1, 0], [1, -1, 1], [0, 1, 0]], ax=Figure().subplots())
+        >>> len(ax.images)
+        1
+    """
     matrix, ax = _one(sample), axes(ax)
     kind = np.where(matrix == 0, 2 * matrix.cumsum(0) + matrix.cumsum(1), 4 + (matrix < 0))
     ax.imshow(to_rgba_array([*COLOURS, "black", "white"])[kind], interpolation="nearest")
@@ -77,6 +145,7 @@ def _one(sample: ArrayLike) -> np.ndarray:
 
 
 def _tiles(kinds: list[np.ndarray], ax: Axes | None) -> Axes:
+    """Draw polygons, with one colour for each array [tiles, corners, 2] in `kinds`."""
     ax, width = axes(ax), min(1.0, 20 / sum(map(len, kinds)) ** 0.5)
     for corners, colour in zip(kinds, COLOURS, strict=False):
         tiles = PolyCollection(
