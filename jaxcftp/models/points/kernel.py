@@ -1,16 +1,47 @@
-"""Dominated coupling from the past, as an ordinary bounding chain that stores no past.
+r"""Dominated coupling from the past for a repulsive point process.
 
-The law of a birth and death process does not depend on the law of a lifetime, so here every point
-lives for exactly one step. A step proposes a Poisson pattern, each point with a time of birth and a
-mark. It is born if its mark is below the product of its interactions with the points then alive:
-the earlier births of this step, and the later births of the last. A point is out, unknown or in.
+For an intensity :math:`\lambda` and an interaction :math:`\phi` between 0 and 1, the target has a
+density proportional to :math:`\prod_i \lambda(x_i) \prod_{i<j} \phi(|x_i - x_j|)`.
 
-Kendall and Møller (2000), Advances in Applied Probability 32, 844–865.
+**The chain.** Points are *proposed* by a Poisson process in space and time, at a rate
+:math:`\lambda^*` that bounds the intensity. Each proposal :math:`u` has a uniform random *mark*. It
+is born if its mark is at most
+
+.. math::
+
+    \frac{\lambda(u)}{\lambda^*} \prod_{x \text{ alive}} \phi(|u - x|),
+
+and it then lives for exactly one unit of time, which is one *step*. So the points that are alive
+when a proposal arrives are the earlier births of this step and the later births of the last step.
+
+**Why the target is stationary.** Birth and death processes usually have exponential lifetimes, but
+the stationary law depends only on the mean lifetime. To see that a fixed lifetime works, give each
+point of the target an independent uniform time in [0, 1). A step passes through those times in
+order. At each instant it deletes any point that has that time, and creates one at the conditional
+intensity given all the other points. That is a heat-bath sweep, so it preserves the target.
+
+**Why the samples are exact.** The proposals do not depend on the state, and every living point is
+one of them, so they are the dominating process of Kendall and Møller. The *bounds* mark each
+proposal of the latest step as surely absent, surely present, or unknown. Because points repel, the
+chance of a birth is least if all the unknown points are present, and greatest if none is. A mark at
+or below the least chance is a birth from every starting state, and a mark above the greatest is a
+birth from none. The first step assumes nothing about the past, so none of its births is sure. If no
+point is unknown at time 0, then every starting state has led to the same pattern, and that pattern
+is an exact sample.
+
+With fixed lifetimes, the dominating patterns at the ends of different steps are independent, and
+each is a function of its step's key. The kernel therefore stores no past and never runs a process
+backwards. To the driver it is an ordinary bounding chain.
+
+Arrays are [places, lanes]. A *place* is room for one proposal, and a *lane* is one sample.
+
+References:
+    Kendall and Møller (2000), Advances in Applied Probability 32, 844–865.
 """
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +52,7 @@ from jaxcftp.core.keys import share_of
 from jaxcftp.core.protocols import RowGroup, RowTrial
 from jaxcftp.core.pytree import STATIC, pytree
 from jaxcftp.core.rows import Stacked
+from jaxcftp.core.types import Numbers
 from jaxcftp.core.xla import settle
 from jaxcftp.models.points import births, cells
 from jaxcftp.models.points.births import MAYBE, STATUS, SURELY, Births, Bounds, Rules
@@ -29,15 +61,20 @@ from jaxcftp.models.points.windows import Box
 from jaxcftp.tracing.fresh import Traced
 
 MOST_PLACES = 2**24
-_SIGMAS, _SPARE = 8, 24  # places beyond the mean, so that a step overflows once in 10¹⁵ or less
-_PLACE_BYTES = 256  # of working memory
-_TILE_PLACES = 2**14
-_PATIENCE = 64
+# The arrays have room for the mean number of proposals, plus this many standard deviations, plus
+# this many places. A step then overflows with probability 10⁻¹⁵ or less.
+_SPARE_SIGMAS, _SPARE_PLACES = 8, 24
+_PLACE_BYTES = 256  # The working memory that a step needs for each place.
+_TILE_PLACES = 2**14  # The places of all the lanes of a tile, on a CPU.
+_PATIENCE = 64  # After this many steps without coalescence, the model may be out of reach.
 
 
 def places_for(mean: float) -> int:
-    """A power of two, so that most changes of intensity compile nothing."""
-    needed = mean + _SIGMAS * math.sqrt(mean) + _SPARE
+    """The number of places for a Poisson pattern with this mean number of points.
+
+    It is a power of two, so that most changes of intensity need no new compilation.
+    """
+    needed = mean + _SPARE_SIGMAS * math.sqrt(mean) + _SPARE_PLACES
     if needed > MOST_PLACES:
         raise ValueError(
             f"intensity times the window's volume is {mean:.3g}, but a pattern can have at most "
@@ -48,16 +85,20 @@ def places_for(mean: float) -> int:
 
 @pytree
 class Points(Kernel):
-    mean: Any  # of the number of proposals
-    reach: Any
-    counts: Any  # of cells, along each divided axis
+    """The bounding chain of a repulsive point process. The module's docstring explains it."""
+
+    # In `sample_each`, an array that differs between rows has one more axis, for the lanes.
+    mean: Numbers  # []: the mean number of proposals in a step
+    reach: Numbers  # []
+    counts: Numbers  # int32[divided axes]: the number of cells along each
     interaction: Traced
-    thinning: Traced | None  # a point's intensity, as a share of the proposals'
+    thinning: Traced | None  # The intensity at a point, divided by the rate of proposals.
     box: Box = dataclasses.field(metadata=STATIC)
     periodic: bool = dataclasses.field(metadata=STATIC)
-    places: int | None = dataclasses.field(metadata=STATIC)  # None until some mean is known
+    places: int | None = dataclasses.field(metadata=STATIC)  # None until a mean is known.
     capacity: int | None = dataclasses.field(metadata=STATIC)
     rows_as: ClassVar[str] = "lanes"
+    # The messages for the fault codes of `births`, in order.
     fault: ClassVar[tuple[str, ...]] = (
         "a traced parameter was out of range",
         "the interaction of some pair was not from 0 to 1. Only repulsion can be sampled",
@@ -69,13 +110,15 @@ class Points(Kernel):
     def start(self, lanes: int) -> Bounds:
         if self.places is None:
             raise TypeError(
-                "a traced intensity cannot size the arrays; give most_intensity or capacity"
+                "the intensity is traced, so the number of points to make room for is unknown; "
+                "give most_intensity or capacity"
             )
-        shape, none = (self.places, lanes), jnp.zeros(lanes, np.int32)
+        shape, zeros = (self.places, lanes), jnp.zeros(lanes, np.int32)
         first = jnp.zeros((cells.CELLS_FOR_A_POINT * self.places, lanes), np.int32)
         points = [jnp.zeros(shape, np.float32)] * len(self.box.sides)
-        pattern = Pattern(points, jnp.zeros(shape, np.int32), first, none)
-        return Bounds(pattern, jnp.zeros(shape, np.uint32), none == 0, none.astype(np.uint8))
+        pattern = Pattern(points, jnp.zeros(shape, np.int32), first, zeros)
+        words = jnp.zeros(shape, np.uint32)
+        return Bounds(pattern, words, blind=zeros == 0, fault=zeros.astype(np.uint8))
 
     def step(self, bounds: Bounds, keys: Array) -> Bounds:
         places, lanes = bounds.words.shape
@@ -87,11 +130,13 @@ class Points(Kernel):
         rules = Rules(self.reach, self.interaction, self.thinning, self.box.sides, self.periodic)
         step = Births(rules, bounds, new, born & ~STATUS, settle(share_of(mark)), counts)
         words, fault = step.decide()
-        full = (new.size == places) | (mean >= places)  # its cells would not fit
+        # If the mean is that large, the table of cells may overflow even when the points fit.
+        full = (new.size == places) | (mean >= places)
         fault = jnp.where(full, births.PROPOSALS, fault)
         return Bounds(new, words, jnp.zeros(lanes, bool), jnp.maximum(bounds.fault, fault))
 
     def met(self, bounds: Bounds) -> Array:
+        # A status of MAYBE without SURELY is an unknown point.
         return ~bounds.blind & ((bounds.words & STATUS) != MAYBE).all(0)
 
     def faulty(self, bounds: Bounds) -> Array:
@@ -103,6 +148,7 @@ class Points(Kernel):
     def finish(self, bounds: Bounds, keys: Array) -> Array:
         assert self.capacity is not None
         born, lanes = (bounds.words & SURELY).astype(np.int32), len(keys)
+        # The points that were born move to the first rows. The others go out of range and drop out.
         row = jnp.where(born > 0, cells.running_sums(born) - 1, self.capacity)
         sample = jnp.full((lanes, self.capacity, len(self.box.sides)), np.nan, np.float32)
         lane = lax.broadcasted_iota(np.int32, row.shape, 1)

@@ -1,4 +1,8 @@
-"""Two ways in which a point process can be out of reach, both known before any sampling."""
+"""Recognise, before any sampling, a point process that is out of reach.
+
+A process may be too dense for its bounds to coalesce, or its window may be so large, or so far from
+the origin, that float32 coordinates cannot resolve the reach of the interaction.
+"""
 
 import math
 import warnings
@@ -10,10 +14,11 @@ from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import Numbers
 from jaxcftp.models.points.windows import Box
 
-# The bounds stop closing when a proposal has a few repelling neighbours on average.
+# The bounds stop coalescing when a proposal has about 3 repelling neighbours on average. The
+# warning waits for a clear case, and spares small patterns, which may still coalesce by chance.
 _HOPELESS_NEIGHBOURS, _FEW_POINTS = 8, 50
-_COARSEST = 1e-3  # The spacing of coordinates, as a share of the reach and of a side.
-_NEGLIGIBLE = 1e-6  # A share of the points that rounding may affect, however coarse it is.
+_COARSEST = 1e-3  # The widest spacing of coordinates, as a fraction of the reach and of a side.
+_NEGLIGIBLE = 1e-6  # A wider spacing is allowed if it affects at most this fraction of the points.
 
 
 def ball_volume(dimensions: int, radius: Numbers) -> Numbers:
@@ -21,7 +26,10 @@ def ball_volume(dimensions: int, radius: Numbers) -> Numbers:
 
 
 def warn_if_too_dense(box: Box, intensity: float, reach: float, repulsion: float) -> None:
-    """`repulsion` is the mean of 1 - interaction within the reach."""
+    """Warn if each proposal is repelled by so many others that the bounds will not coalesce.
+
+    `repulsion` is the mean of 1 - interaction over a ball whose radius is the reach.
+    """
     points = intensity * box.volume
     # A thin window cuts off most of the ball round a point.
     within = math.prod(min(side, 2 * reach) for side in box.sides)
@@ -38,9 +46,11 @@ def warn_if_too_dense(box: Box, intensity: float, reach: float, repulsion: float
 
 
 def resolves_the_reach(box: Box, intensity: Numbers, reach: Numbers, repulsion: float) -> Numbers:
-    """Whether float32 coordinates are fine enough. If they are not, concrete values are an error.
+    """Whether float32 coordinates are fine enough for this reach and this box.
 
-    Rounding moves some pairs across the reach, which changes the law of the pattern.
+    Rounding moves some pairs from one side of the reach to the other, which changes the law of the
+    pattern. If the coordinates are too coarse, concrete parameters raise ValueError, and traced
+    ones give False.
     """
     spacing, dimensions = float(box.spacings.max()), len(box.sides)
     shell = ball_volume(dimensions, reach + spacing) - ball_volume(dimensions, reach)
@@ -55,7 +65,7 @@ def resolves_the_reach(box: Box, intensity: Numbers, reach: Numbers, repulsion: 
         middle = ", ".join(f"{(low + high) / 2:.10g}" for low, high in zip(*box, strict=True))
         remedy = f"Subtract ({middle}) from the window, and add it to the samples in float64"
     raise ValueError(
-        f"points are float32, whose coordinates are {spacing:.3g} apart at the far end of this "
-        f"window. That is too coarse for it and for a reach of {reach:g}, and would bias the "
+        f"coordinates are float32, so they are {spacing:.3g} apart at the far end of this window. "
+        f"That is too coarse for this window with a reach of {reach:g}, and it would bias the "
         f"samples. {remedy}"
     )

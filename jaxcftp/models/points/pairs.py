@@ -1,7 +1,9 @@
-"""Sums over the pairs of points of one pattern, whose last rows are NaN."""
+"""Counts and sums over the close pairs of one pattern, for the observables and the log density.
+
+A pattern is [rows, dimensions], and its unused rows are NaN and come last.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
+from jaxcftp.core.types import Numbers
 from jaxcftp.models.points.births import distances
 
-_AT_ONCE = 64  # points, each with all the others
+_AT_ONCE = 64  # `sum_close` compares this many points at a time with all the others.
 
 
-def count_close(x: Array, reach: Any, window: tuple[float, ...], periodic: bool) -> Array:
-    """Sorted along the longest side, a point meets the next ones until they are out of reach."""
+def count_close(x: Array, reach: Numbers, window: tuple[float, ...], periodic: bool) -> Array:
+    """Count the pairs that are nearer than `reach`.
+
+    The points are sorted along the longest side of the window. Each point is then compared with the
+    next one, the one after that, and so on, until all of those are out of reach along that side.
+    """
     axis, place = int(np.argmax(window)), lax.iota(np.int32, len(x))
     x = x[jnp.argsort(x[:, axis])]
     count = (~jnp.isnan(x[:, axis])).sum(dtype=np.int32)
@@ -25,7 +32,7 @@ def count_close(x: Array, reach: Any, window: tuple[float, ...], periodic: bool)
         wraps = place + offset >= count
         other = x[jnp.where(wraps, place + offset - count, place + offset)]
         ahead = other[:, axis] - x[:, axis] + wraps * np.float32(window[axis])
-        # Round a ring each pair comes twice, and is counted the shorter way.
+        # In a periodic box each pair comes up twice. It is counted the shorter way round.
         shorter = jnp.where(wraps, 2 * ahead < window[axis], 2 * ahead <= window[axis])
         band = (ahead < reach) & (offset < count) & (shorter if periodic else ~wraps)
         close = band & (distances(list((other - x).T), window, periodic) < reach)
@@ -35,13 +42,16 @@ def count_close(x: Array, reach: Any, window: tuple[float, ...], periodic: bool)
 
 
 def sum_close(
-    function: Callable[[Array], Array],
+    function: Callable[[Array], Numbers],
     x: Array,
-    reach: Any,
+    reach: Numbers,
     window: tuple[float, ...],
     periodic: bool,
 ) -> Array:
-    """Of a function of the distance. It looks at every pair, so that it can be differentiated."""
+    """Sum a function of the distance over the pairs that are nearer than `reach`.
+
+    Unlike `count_close`, it looks at every pair, so that JAX can differentiate it.
+    """
     place = lax.iota(np.int32, len(x))
 
     def from_one(i: Array) -> Array:

@@ -1,4 +1,4 @@
-"""`Polygon`, a window for a point process in the plane."""
+"""`Polygon`, a window for a point process in the plane, and the geometry that it needs."""
 
 import dataclasses
 import functools
@@ -12,20 +12,28 @@ from jaxcftp.core.numbers import namespace, real
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.types import Numbers
 
-Ring = tuple[tuple[float, float], ...]
+Ring = tuple[tuple[float, float], ...]  # The corners of a closed boundary, each listed once.
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)
 class Polygon:
-    """A region of the plane, as the `window` of `Strauss` or `PointProcess`.
+    """A polygon, perhaps with holes, for use as the `window` of `Strauss` or `PointProcess`.
+
+    It has a `__geo_interface__`, so libraries such as Shapely can read it.
 
     Args:
         vertices: The corners (x, y), in order round the boundary, in either direction. The first
             may be repeated at the end.
         holes: The corners of each hole, in the same form.
 
+    Attributes:
+        vertices: The corners, as a tuple of pairs, with consecutive repeats removed.
+        holes: A tuple of such corners for each hole.
+
     Raises:
-        ValueError: If a boundary crosses itself or has no area, or a hole lies outside.
+        ValueError: If the corners are not pairs of finite numbers, a boundary crosses itself or has
+            no area, or a hole lies outside the polygon.
+        TypeError: If the corners are traced.
 
     Example:
         >>> import jaxcftp
@@ -43,18 +51,22 @@ class Polygon:
         vars(self).update(vertices=outer, holes=inner)
         outline = _edges(outer, anticlockwise=True)
         for number, hole in enumerate(inner):
-            probes = _edges(hole, anticlockwise=True).reshape(2, 2, -1).mean(0).T
-            if not any(is_inside(outline, point) for point in probes):
+            midpoints = _edges(hole, anticlockwise=True).reshape(2, 2, -1).mean(0).T
+            if not any(is_inside(outline, point) for point in midpoints):
                 raise ValueError(f"hole {number} lies outside the polygon; check its coordinates")
 
     @property
     def area(self) -> float:
-        """Of the polygon less its holes, if they lie inside it and do not overlap."""
+        """The polygon's area minus its holes' areas, assuming they lie inside without overlap."""
         return abs(_signed_area(self.vertices)) - sum(abs(_signed_area(x)) for x in self.holes)
 
     @functools.cached_property
     def edges(self) -> np.ndarray:
-        """[4, edges]: x and y where each begins and ends, with the region on its left."""
+        """The sides of the polygon and of its holes, as an array [4, sides].
+
+        The rows are x and y at the start of each side, and then x and y at its end. Each side is
+        directed so that the region lies on its left.
+        """
         holes = [_edges(hole, anticlockwise=False) for hole in self.holes]
         return np.concatenate([_edges(self.vertices, anticlockwise=True), *holes], axis=1)
 
@@ -68,7 +80,10 @@ class Polygon:
 
 
 def is_inside(edges: Numbers, point: Numbers) -> Numbers:
-    """Whether the boundary winds round the point. For several polygons, this gives their union."""
+    """Whether the boundary has a positive winding number round the point.
+
+    `edges` has the form of `Polygon.edges`. The edges of several polygons give their union.
+    """
     (x0, y0, x1, y1), (x, y) = edges, point
     is_left = (x1 - x0) * (y - y0) > (y1 - y0) * (x - x0)
     upward, downward = (y0 <= y) & (y < y1), (y1 <= y) & (y < y0)
@@ -99,6 +114,7 @@ def _from_rings(rings: Sequence[Sequence[Sequence[float]]]) -> Polygon:
 
 
 def _ring(name: str, given: ArrayLike) -> Ring:
+    """Check the corners of one boundary, and drop any that repeats its neighbour."""
     if is_traced(given):
         raise TypeError("a polygon cannot be traced; scale the intensity and the reach instead")
     corners = np.asarray(real(f"the vertices of {name}", given))
@@ -120,13 +136,18 @@ def _ring(name: str, given: ArrayLike) -> Ring:
 
 
 def _first_crossing(corners: np.ndarray) -> tuple[int, int] | None:
-    """Two sides that cross. Each is compared only with those that begin within its span of x."""
+    """The numbers of two sides that cross, or None if no two do.
+
+    Points are held as complex numbers. To save time, each side is compared only with the sides that
+    begin within its range of x.
+    """
     start, end = corners @ [1, 1j], np.roll(corners, -1, axis=0) @ [1, 1j]
     left, right = np.minimum(start.real, end.real), np.maximum(start.real, end.real)
     order = np.argsort(left, kind="stable")
     stops = np.searchsorted(left[order], right[order], side="right")
 
-    def straddles(line: Any, other: Any) -> np.ndarray:
+    def straddles(line: int | np.ndarray, other: int | np.ndarray) -> np.ndarray:
+        """Whether the ends of side `other` are on opposite sides of the line through `line`."""
         direction = end[line] - start[line]
         turns = [
             direction.real * offset.imag - direction.imag * offset.real
@@ -143,6 +164,7 @@ def _first_crossing(corners: np.ndarray) -> tuple[int, int] | None:
 
 
 def _signed_area(ring: Ring) -> float:
+    """The area by the shoelace formula. It is positive if the corners run anticlockwise."""
     x, y = (np.array(ring) - ring[0]).T
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 

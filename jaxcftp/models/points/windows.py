@@ -1,4 +1,4 @@
-"""The forms in which a window may be given, and the box that holds it."""
+"""The forms in which a user may give the window of a point process, and its bounding box."""
 
 import math
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ Window: TypeAlias = Sides | Limits | Polygon | tuple[Polygon, ...]
 
 
 class Box(NamedTuple):
-    """Points are proposed in this box, and those outside a polygon are then thinned away."""
+    """The bounding box of a window. Points are proposed in it, and rejected outside the window."""
 
     lows: tuple[float, ...]
     highs: tuple[float, ...]
@@ -37,6 +37,7 @@ class Box(NamedTuple):
 
 
 def usual_window(given: object) -> Window:
+    """Check a window, and convert it to a box's sides, a box's limits, or polygons."""
     shape = getattr(given, "__geo_interface__", given)
     if isinstance(shape, Mapping) and not isinstance(given, Polygon):
         given = from_geo_interface(shape)
@@ -62,7 +63,7 @@ def polygons_of(window: object) -> tuple[Polygon, ...]:
 
 
 def boundary_of(window: Window) -> np.ndarray | None:
-    """The `edges` of all its polygons, or None if it is a box."""
+    """The `edges` of all the window's polygons, or None if the window is a box."""
     parts = polygons_of(window)
     return np.concatenate([part.edges for part in parts], axis=1) if parts else None
 
@@ -78,15 +79,15 @@ def box_of(window: Window) -> Box:
 
 
 def mistaken_limits(window: Window) -> str:
-    """A warning, if these sides look like spatstat's (xmin, xmax, ymin, ymax); otherwise ""."""
+    """The text of a warning if the sides look like spatstat's (xmin, xmax, ymin, ymax), or ""."""
     if polygons_of(window) or np.array(window).shape != (4,):
         return ""
     x0, x1, y0, y1 = np.array(window)
     if x0 >= x1 or y0 >= y1:
         return ""
     return (
-        f"window=({x0:g}, {x1:g}, {y0:g}, {y1:g}) is the sides of a box in four dimensions. For a "
-        f"rectangle with these limits, use window=(({x0:g}, {x1:g}), ({y0:g}, {y1:g})), or "
+        f"window=({x0:g}, {x1:g}, {y0:g}, {y1:g}) means the sides of a box in four dimensions. "
+        f"For a rectangle with these limits, use window=(({x0:g}, {x1:g}), ({y0:g}, {y1:g})), or "
         f"--window {x0:g}:{x1:g}x{y0:g}:{y1:g}. For four dimensions with no warning, give the "
         "limits of each axis in the same way"
     )
