@@ -1,23 +1,60 @@
-"""The sandwich of bond configurations, and the spins that colour them.
+r"""Monotone coupling from the past for the random-cluster model.
 
-Bounds are the store and the bonds of `sweep`, with the lower chains in the first half of the lanes
-and the upper in the second. The edges in places 2k and 2k + 1 of the sweep take the two words of
-counter k.
+**The chain.** A *bond* is the state of an edge, open or closed. One step is a *sweep*, which gives
+every edge in turn a heat-bath update. Given all the other bonds, an edge is open with probability
+
+.. math::
+
+    \begin{cases}
+    p & \text{if its ends are connected by other open edges,} \\
+    p \,/\, (p + q (1 - p)) & \text{if they are not,}
+    \end{cases}
+
+because in the second case opening it merges two clusters, and so loses a factor of :math:`q`. Each
+update draws from a conditional law of the model, so a sweep leaves the model's law unchanged.
+
+**Why the samples are exact.** The update compares one uniform random number with that probability.
+If :math:`q \ge 1`, the first probability is the larger one, and opening other edges can only
+connect the ends. So if one configuration contains another, it still does after both have been swept
+with the same random numbers. Every copy of the chain therefore stays between a *lower chain* that
+starts with all edges closed and an *upper chain* that starts with all open. If those two agree at
+time 0, then so does every other copy, including one that started in equilibrium, and their common
+value is an exact sample (Propp and Wilson).
+
+**Spins.** Giving each cluster an independent uniform colour turns an exact sample of bonds into an
+exact sample of the Potts model with :math:`q` colours (Edwards and Sokal). `Colouring` does that.
+
+**Layout.** The edges are grouped into *leaves* of `LEAF` edges. Both comparisons for every edge are
+made before the sweep, and their results are its *verdicts*. A leaf's verdicts fill one word: bit i
+says that edge i opens in any case, and bit `LEAF + i` that it opens if its ends are connected. The
+edges at positions 2k and 2k + 1 of the sweep use the two random words of counter k.
+
+The *bounds* are a pair: the connectivity that the sweep keeps between steps, and the bonds, with
+one word for each leaf and lane. (A *lane* is one sample.) The lower chains take the first half of
+the lanes and the upper chains the second, unless they run `apart`, as two such pairs on two cores.
+
+References:
+    Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
+
+    Edwards and Sokal (1988), Physical Review D 38, 2009–2012.
 """
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxcftp.core import control, elementary
+from jaxcftp.core.fields import Converted
 from jaxcftp.core.kernel import VECTOR, Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
+from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.boxes import OPEN
 from jaxcftp.graphs.graph import Graph
@@ -25,28 +62,37 @@ from jaxcftp.graphs.sweep_plan import LEAF
 from jaxcftp.models.clusters.box_sweep import BoxSweep
 from jaxcftp.models.clusters.labels import cluster_labels
 from jaxcftp.models.clusters.order import Order, order_of
-from jaxcftp.models.clusters.sweep import BITS, Pair, Sweep
+from jaxcftp.models.clusters.sweep import BITS, Sweep, Table
 from jaxcftp.models.common.parameters import threshold
 
-VERDICT = np.dtype(f"uint{2 * LEAF}").type
-_DISPATCH_LANES = 48  # whose share of a listed sweep takes as long as dispatching its kernels
+VERDICT = np.dtype(f"uint{2 * LEAF}").type  # The type of a leaf's verdicts: two bits for each edge.
+# Starting the compiled kernels of a `Sweep` takes as long as the work of this many lanes.
+_DISPATCH_LANES = 48
+# The fitted constants of `likely_sweeps`: at the critical point, away from it, and for locating it.
 _CRITICAL_SWEEPS, _CRITICAL_POWER = 1.9, 0.19
 _FAR_SWEEPS, _NEAR_SWEEPS = 0.3, 0.075
 _BRANCH_POWER, _LEAST_BRANCHES = 1.35, 0.25
-ADVICE = "Bonds are slow near a first-order transition, as with q above 4, and on dense graphs."
+ADVICE = (
+    "The bond chain mixes slowly on dense graphs, and near a first-order transition, such as that "
+    "of a square lattice with q above 4."
+)
 
 
 @pytree
 class Colouring:
-    """Each cluster takes the colour that the word for its least vertex selects."""
+    """Turns bonds into spins, by giving each cluster an independent uniform colour.
 
-    edges: Any
-    colours: Any  # how many
-    values: Any = None  # for two colours, int8[2, *shape]: what each means at each vertex
+    A cluster takes the colour that is drawn for its lowest-numbered vertex. A field or a clamp acts
+    through edges to one extra vertex, the *ghost*, whose cluster has a fixed colour.
+    """
+
+    edges: Numbers  # int32[edges, 2]
+    colours: Numbers | np.uint32  # []: the number of colours
+    values: Numbers | None = None  # int8[2, *shape]: the spin that each of two colours stands for
     shape: tuple[int, ...] = dataclasses.field(default=(), metadata=STATIC)
     ghost: bool = dataclasses.field(default=False, metadata=STATIC)
-    dtype: Any = dataclasses.field(default=np.int8, metadata=STATIC)
-    ghost_colour: Any = None  # that the ghost's cluster takes, if it is not 1
+    dtype: DTypeLike = dataclasses.field(default=np.int8, metadata=STATIC)
+    ghost_colour: ArrayLike | None = None  # []: the colour of the ghost's cluster; by default 1
 
     def __call__(self, bonds: Array, keys: Array) -> Array:
         count = int(np.prod(self.shape))
@@ -66,62 +112,72 @@ class Colouring:
 
 @pytree
 class Bonds(Kernel):
+    """The lower and upper chains of the random-cluster model. The function `bonds` builds one."""
+
     sweep: Sweep | BoxSweep
-    thresholds: Any  # [LEAF / 2, 2 edges, 2 verdicts, leaves], or one leaf if all edges are alike
-    certain: Any  # [leaves]: the verdicts that hold whatever the word
-    every: Any  # [leaves]: the bits that can be open, which some padding always is
-    present: Any  # [leaves]: the bits that are edges
-    place: Any  # of each edge in the sweep
-    colouring: Colouring | None
-    horizon: Any  # see `likely_sweeps`
-    order: Order | None = dataclasses.field(metadata=STATIC)  # None once the sweep has been chosen
+    # uint32[LEAF / 2, 2 edges, 2 verdicts, leaves]. If all edges are alike, there is just one leaf.
+    thresholds: Table
+    certain: Table  # [leaves]: the verdicts that hold whatever the random word is
+    every: Table  # [leaves]: the bits that can be open, including padding that is always open
+    present: Table  # [leaves]: the bits that are real edges, and not padding
+    place: Table  # int32[edges]: the position of each edge in the sweep
+    colouring: Colouring | None  # None if the samples are the bonds themselves.
+    horizon: Converted[np.uint32, Array]  # []: the guess of `likely_sweeps`
+    order: Order | None = dataclasses.field(metadata=STATIC)  # None once the sweep has been chosen.
     apart: bool = dataclasses.field(default=False, metadata=STATIC)
     rows_as: ClassVar[str] = "lanes"
     fault: ClassVar[str] = "the parameters do not fit the random-cluster method"
 
-    def start(self, lanes: int) -> Any:
-        # One label everywhere may join more than the open edges do, which an upper bound may.
+    def start(self, lanes: int) -> PyTree:
+        # The upper chain starts as if all vertices were connected. The open edges may connect fewer
+        # than that, but an upper bound that is too high is still an upper bound.
         if self.apart:
             return [self.sweep.start(self.every, lanes, lower) for lower in (lanes, 0)]
         return self.sweep.start(self.every, 2 * lanes, lanes)
 
-    def step(self, bounds: Any, keys: Array) -> Any:
-        """Of both chains, or if they are `apart`, of one."""
+    def step(self, bounds: PyTree, keys: Array) -> PyTree:
+        """Sweep both chains, or just the one that is given if they run `apart`."""
         verdicts = self._verdicts(keys)
         store, bonds = bounds
         return self.sweep.run(store, bonds, verdicts if self.apart else jnp.tile(verdicts, (1, 2)))
 
     def _verdicts(self, keys: Array) -> Array:
-        last = len(keys) >= VECTOR
+        """Draw the verdicts of one sweep, as [leaves, lanes]."""
+        # Vector code runs along the last axis, so that is the leaves' if there are few lanes.
+        lanes_last = len(keys) >= VECTOR
         first = lax.iota(np.uint32, len(self.certain)) * np.uint32(LEAF // 2)
 
         def by_leaf(x: Array) -> Array:
-            return per_lane(x) if last else per_lane(x).T
+            return per_lane(x) if lanes_last else per_lane(x).T
 
         def add(verdicts: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
             k, thresholds = pair
-            for j, word in enumerate(random_words(keys, first + k, lanes_last=last)):
+            for j, word in enumerate(random_words(keys, first + k, lanes_last=lanes_last)):
                 for shift, limit in zip((0, LEAF), thresholds[j], strict=True):
                     bit = (1 << 2 * k + j + shift).astype(VERDICT)
                     verdicts |= jnp.where(word < by_leaf(limit), bit, 0)
             return verdicts, None
 
-        none = jnp.zeros((len(first), len(keys))[:: 1 if last else -1], VERDICT)
+        shape = (len(first), len(keys)) if lanes_last else (len(keys), len(first))
+        none = jnp.zeros(shape, VERDICT)
         verdicts, _ = control.scan(add, none, (lax.iota(np.uint32, LEAF // 2), self.thresholds))
-        edges = self.present.astype(VERDICT) * VERDICT(1 + 2**LEAF)
+        edges = self.present.astype(VERDICT) * VERDICT(1 + 2**LEAF)  # Both bits of each real edge.
         verdicts = verdicts & by_leaf(edges) | by_leaf(self.certain)
-        return verdicts if last else verdicts.T
+        return verdicts if lanes_last else verdicts.T
 
-    def met(self, bounds: Pair) -> Array:
+    def met(self, bounds: PyTree) -> Array:
         lower, upper = self._chains(bounds)
         return (lower == upper).all(axis=0)
 
-    def finish(self, bounds: Pair, keys: Array) -> Array:
+    def finish(self, bounds: PyTree, keys: Array) -> Array:
         return self._value(self._chains(bounds)[0], keys)
 
-    def copies(self, bounds: Pair, keys: Array) -> Array:
+    def copies(self, bounds: PyTree, keys: Array) -> Array:
         if self.colouring is not None:
-            raise TypeError("these bounds are bonds, not spins; draw a RandomCluster or heat bath")
+            raise TypeError(
+                "with method='random_cluster' the coupled chains hold bonds, not spins; "
+                "use a RandomCluster model, or method='heat_bath'"
+            )
         return jnp.stack([self._value(x, keys) for x in self._chains(bounds)])
 
     def in_tiles_of(self, lanes: int, platform: str = "cpu", spare_cores: bool = False) -> Self:
@@ -145,49 +201,60 @@ class Bonds(Kernel):
             gains_by_hoisting=False,
         )
 
-    def _chains(self, bounds: Any) -> list[Array]:
+    def _chains(self, bounds: PyTree) -> list[Array]:
+        """The bonds of the lower chain and of the upper chain, each as [leaves, lanes]."""
         if self.apart:
             return [self.sweep.in_order(x[1]) for x in bounds]
         return jnp.split(self.sweep.in_order(bounds[1]), 2, axis=1)
 
     def _value(self, words: Array, keys: Array) -> Array:
+        """Unpack one chain's bonds as bool[lanes, edges], and colour them if spins are wanted."""
         bit = (self.place % LEAF).astype(BITS)[:, None]
         bonds = (rows(words, self.place // LEAF) >> bit & BITS(1) > 0).T
         return bonds if self.colouring is None else self.colouring(bonds, keys)
 
 
-def likely_sweeps(graph: Graph, p: Any, q: Any) -> int:
-    """A guess at the median meeting time, fitted to square and cubic lattices.
+def likely_sweeps(graph: Graph, p: Numbers, q: Numbers | float) -> int:
+    """Guess the median coalescence time in sweeps, by a fit to square and cubic lattices.
 
-    It is a power of the size at the critical point, and a logarithm away from it.
+    The time grows as a power of the number of edges at the critical point, and as its logarithm
+    away from it. If `p` is empty, or a parameter is traced, the guess is for the critical point. A
+    poor guess costs time, and never affects the samples.
     """
     edges = max(len(graph.edges), 2)
     sweeps = _CRITICAL_SWEEPS * edges**_CRITICAL_POWER
     if not is_traced(p, q) and p.size:
         branches = max(len(graph.edges) / graph.num_vertices - 1, _LEAST_BRANCHES)
-        critical = math.log(q) / 2 - _BRANCH_POWER * math.log(branches)  # as log-odds
+        critical = math.log(q) / 2 - _BRANCH_POWER * math.log(branches)  # The log-odds of p.
         with np.errstate(divide="ignore"):
             distance = max(abs(np.log(p.mean()) - np.log1p(-p.mean()) - critical), 1e-9)
         sweeps = min(sweeps, math.log(edges) * (_FAR_SWEEPS + _NEAR_SWEEPS / distance))
     return math.ceil(sweeps)
 
 
-def chances(strength: Any) -> tuple[Any, Any]:
-    """p = 1 - exp(-strength), and 1 - p, each at full precision."""
+def chances(strength: Numbers) -> tuple[Numbers, Numbers]:
+    """The bond probability p = 1 - exp(-strength) of a coupling, and 1 - p, at full precision."""
     return -elementary.expm1(-strength), elementary.exp(-strength)
 
 
 def bonds(
     graph: Graph,
-    p: Any,
-    closed: Any,
-    q: Any,
+    p: Numbers,
+    closed: Numbers,
+    q: Numbers | float,
     colouring: Colouring | None = None,
     kept: np.ndarray | None = None,
 ) -> Bonds:
-    """`p` and `closed`, which is 1 - p, are one number or one for each edge.
+    """Build the kernel of a random-cluster model.
 
-    The edges are the graph's, or else those `kept` of them and of each vertex's edge to the ghost.
+    Args:
+        graph: The graph whose edges carry the bonds.
+        p: The bond probability, as one number or one for each edge in use.
+        closed: 1 - p, which is passed separately to keep its precision when p is near 1.
+        q: The weight of a cluster, at least 1.
+        colouring: How to turn the bonds into spins, or None to return the bonds.
+        kept: A mask that says which edges to use, among the graph's edges followed by each vertex's
+            edge to the ghost. By default they are the graph's own.
     """
     xp, order = namespace(p, closed, q), order_of(graph, kept)
     edge, horizon = order.leaves, likely_sweeps(graph, p, q)
@@ -198,17 +265,18 @@ def bonds(
         p, closed = (xp.append(x, 0.5)[np.where(real, edge, -1)] for x in (p, closed))
     else:
         p, closed = (xp.broadcast_to(x, (1, LEAF)) for x in (p, closed))
+    # A bridge is an edge whose ends are not connected by the other open edges.
     bridge = threshold(p / (p + q * closed), q * closed / (p + q * closed))
     thresholds, certain = (xp.stack(x) for x in zip(bridge, threshold(p, closed), strict=True))
     bits = 2 ** np.arange(2 * LEAF, dtype=VERDICT).reshape(2, 1, LEAF)
     return Bonds(
-        order.sweep(1, "cpu"),
-        thresholds.transpose(2, 0, 1).reshape(LEAF // 2, 2, 2, -1),
-        ((certain & real[None] | (edge == OPEN)[None]) * bits).sum((0, 2), dtype=VERDICT),
-        ((real | (edge == OPEN)) * bits[0]).sum(1).astype(BITS),
-        (real * bits[0]).sum(1).astype(BITS),
-        place,
-        colouring,
-        np.uint32(horizon),
-        order,
+        sweep=order.sweep(1, "cpu"),
+        thresholds=thresholds.transpose(2, 0, 1).reshape(LEAF // 2, 2, 2, -1),
+        certain=((certain & real[None] | (edge == OPEN)[None]) * bits).sum((0, 2), dtype=VERDICT),
+        every=((real | (edge == OPEN)) * bits[0]).sum(1).astype(BITS),
+        present=(real * bits[0]).sum(1).astype(BITS),
+        place=place,
+        colouring=colouring,
+        horizon=np.uint32(horizon),
+        order=order,
     ).requiring(valid)

@@ -1,35 +1,47 @@
-"""A heat-bath update of every edge of a grid in turn, by the tree of `graphs.boxes`.
+"""The heat-bath sweep of `sweep`, specialised to a large grid.
 
-A box's *inside* and *outside* say which vertices of its rim are joined within it and without it:
-[rim, lanes] of labels. A child's outside is its parent's, joined with its earlier siblings' new
-insides and its later siblings' old ones.
+`graphs.boxes` divides a grid into a tree of boxes. All the boxes of one *level* have the same
+shape, so they share their tables, and several can be swept at once. A box's *rim* is the vertices
+that it shares with other boxes. Its *inside* says which of those are connected by its own open
+edges, and its *outside* says which are connected by all the other open edges. Each is a partition,
+[rim, lanes]. A child's outside is its parent's outside, joined with the new insides of its earlier
+siblings and the old insides of its later ones.
 
-With many lanes, children take turns. With few, the children of some levels go side by side, as more
-lanes. Their earlier siblings' new insides are then only a guess, so the pass is repeated until it
-gives back its own guess. The first child is right after one pass, and each pass settles at least
-one more, so that fixed point is the very sweep in turn.
+With many lanes, the children of a box are swept *in turn*, and the lanes fill the vector registers.
+With few lanes, or on an accelerator, the children at some levels are swept *side by side*, as extra
+lanes. The new insides of a child's earlier siblings are not yet known then, so they are guessed.
+The pass is repeated with the same random numbers, taking each result as the next guess, until it
+reproduces its guess.
+
+That iteration is exact. The first child has no earlier sibling, so it is right after one pass, and
+each further pass makes at least one more child right. The only fixed point is therefore the result
+of sweeping the children in turn, which is the sequential sweep of Propp and Wilson (1996).
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcftp.core import control
+from jaxcftp.core.fields import Converted
 from jaxcftp.core.pytree import STATIC, pytree
+from jaxcftp.core.types import Numbers
 from jaxcftp.core.xla import rows, settle
 from jaxcftp.graphs.boxes import Boxes
 from jaxcftp.models.clusters import partitions
 from jaxcftp.models.clusters.partitions import IN_RANGE, Labels
-from jaxcftp.models.clusters.sweep import BITS, update_leaf
+from jaxcftp.models.clusters.sweep import BITS, Table, update_leaf
 
-_IN_TURN_LANES = 16  # with this many, a CPU does better with no box side by side
-_SIDE_BY_SIDE = 1024  # lanes, at most: more would not stay in the cache
-_LAST_IN_TURN = 2  # levels, since smaller boxes side by side take more passes
-_LABEL_BITS = 4  # of a leaf's inside, as packed in a word
+_IN_TURN_LANES = 16  # With this many lanes or more, a CPU is faster with every box in turn.
+_SIDE_BY_SIDE = 1024  # The most lanes that boxes side by side may make. More would miss the cache.
+_LAST_IN_TURN = 2  # On a CPU the last levels go in turn, since small boxes need more passes.
+_LABEL_BITS = 4  # The bits of each label, when a leaf's inside is packed in one word.
+_Tables: TypeAlias = Converted[Sequence[Numbers], list[Array]]
 
 
 class _State(NamedTuple):
@@ -38,15 +50,17 @@ class _State(NamedTuple):
 
 
 class _Sizes(NamedTuple):
+    """The static sizes of one level."""
+
     children: int
-    rim: int  # of a child
-    own_rim: int
-    down_pairs: int
-    up_pairs: int
+    rim: int  # The vertices in a child's rim.
+    own_rim: int  # The vertices in the box's own rim.
+    down_pairs: int  # The merges that make a child's outside.
+    up_pairs: int  # The merges that make the box's inside.
 
 
 class _Form(NamedTuple):
-    """Levels from `first` up to `end` go side by side."""
+    """The levels from `first` up to, but not including, `end` are swept side by side."""
 
     first: int
     end: int
@@ -54,9 +68,11 @@ class _Form(NamedTuple):
 
 @pytree
 class BoxSweep:
-    downs: list[Any]  # for each level, the `reads` of its joins
-    ups: list[Any]
-    leaf_insides: Any  # for each word of bonds
+    """The tables of a tree of boxes. Its methods `start`, `run` and `in_order` match `Sweep`'s."""
+
+    downs: _Tables  # For each level, [children, reads]: the rows that make each child's outside
+    ups: _Tables  # For each level, [reads]: the rows that make a box's inside
+    leaf_insides: Table  # uint32[2 ** edges]: a leaf's packed inside, for each set of open edges
     sizes: tuple[_Sizes, ...] = dataclasses.field(metadata=STATIC)
     ends: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     accelerated: bool = dataclasses.field(metadata=STATIC)
@@ -77,10 +93,10 @@ class BoxSweep:
             downs, ups, packed, tuple(sizes), tuple(boxes.ends.ravel().tolist()), accelerated
         )
 
-    def start(self, present: Array, lanes: int, lower: int) -> Any:
-        """The first `lower` lanes have no edge open, and the rest have all."""
+    def start(self, present: Array, lanes: int, lower: int) -> tuple[list[Array], Array]:
+        """The initial insides and bonds. The first `lower` lanes are all closed, the rest open."""
         form, insides, boxes, width = self._form(lanes), [], 1, lanes
-        lower = lax.optimization_barrier(lower)  # So that chains that run apart share this code.
+        lower = lax.optimization_barrier(lower)  # Chains that run apart then share this code.
         for level, (children, rim, *_) in enumerate(self.sizes):
             shape = boxes, children, rim, width
             upper = lax.broadcasted_iota(np.int32, shape, 3) % lanes >= lower
@@ -93,14 +109,16 @@ class BoxSweep:
         both = jnp.where(jnp.arange(lanes)[None] < lower, 0, present[:, None])
         return insides, self._arranged(both)
 
-    def run(self, insides: Any, bonds: Array, verdicts: Array) -> Any:
+    def run(self, insides: list[Array], bonds: Array, verdicts: Array) -> tuple[list[Array], Array]:
+        """Update every edge once, by the `verdicts` of `bonds`. Return new insides and bonds."""
         lanes = verdicts.shape[1]
         walk = _Walk(self, self._form(lanes), self._arranged(verdicts))
         nothing = Labels(jnp.zeros((0, lanes), np.uint8), 0)
-        return tuple(walk.visit(0, jnp.int32(0), nothing, _State(insides, bonds))[1])
+        _, state = walk.visit(0, jnp.int32(0), nothing, _State(insides, bonds))
+        return state.insides, state.bonds
 
     def in_order(self, bonds: Array) -> Array:
-        """Undo `_arranged`."""
+        """The bonds as [leaves, lanes] in the order of the sweep. This undoes `_arranged`."""
         lanes = bonds.size // math.prod(self._children())
         return rows(bonds.reshape(-1, lanes), self._order(lanes, inverse=True))
 
@@ -112,6 +130,7 @@ class BoxSweep:
         return self.sizes[-1].rim * math.prod(self._children()[level:])
 
     def _form(self, lanes: int) -> _Form:
+        """Choose the levels to sweep side by side, for this many lanes."""
         children = self._children()
         if self.accelerated:
             return _Form(0, len(children))
@@ -123,7 +142,11 @@ class BoxSweep:
         return _Form(first, end)
 
     def _order(self, lanes: int, inverse: bool = False) -> Array:
-        """The leaves as they are kept: the digits of levels side by side come last, reversed."""
+        """The permutation from the sweep's order of the leaves to the order that stores them.
+
+        A leaf's number has a digit for each level. In storage, the digits of the levels that go
+        side by side come last and in reverse order, next to the lanes.
+        """
         children, (first, end) = self._children(), self._form(lanes)
         digits = [*range(first), *range(end, len(children)), *range(end - 1, first - 1, -1)]
         source, target = (range(len(digits)), digits) if inverse else (digits, range(len(digits)))
@@ -135,7 +158,7 @@ class BoxSweep:
         return settle(number.astype(np.int32))
 
     def _arranged(self, words: Array) -> Array:
-        """From [leaves, lanes] in the sweep's order."""
+        """Rearrange words from [leaves, lanes], in the sweep's order, to their stored layout."""
         lanes, (first, end) = words.shape[1], self._form(words.shape[1])
         width = lanes * math.prod(self._children()[first:end])
         return settle(rows(words, self._order(lanes))).reshape(-1, width)
@@ -143,13 +166,17 @@ class BoxSweep:
 
 @dataclasses.dataclass(frozen=True)
 class _Walk:
+    """One sweep's depth-first walk of the tree of boxes."""
+
     sweep: BoxSweep
     form: _Form
     verdicts: Array
-    old: list[Array] | None = None  # the insides before this sweep, once a pass has begun
+    old: list[Array] | None = None  # Within `_until_fixed`, the insides from before this sweep.
 
-    def visit(self, level: int, box: Array, outside: Labels, state: _State) -> tuple[Any, _State]:
-        """Sweep a box, and return its new inside."""
+    def visit(
+        self, level: int, box: Array, outside: Labels, state: _State
+    ) -> tuple[Array | None, _State]:
+        """Sweep a box. Return its new inside, which is None for the whole grid, and the state."""
         if level == len(self.sweep.sizes):
             return self._leaf(box, outside, state)
         outside = partitions.narrowed(outside, room=2 * self.sweep.name_count(level))
@@ -169,17 +196,20 @@ class _Walk:
         ), state
 
     def _in_turn(self, level: int, box: Array, outside: Labels, state: _State) -> _State:
+        """Sweep the children of a box one after another."""
         children = self.sweep.sizes[level].children
 
         def child(i: Array, state: _State) -> _State:
             reads = _at(self.sweep.downs[level], i)
             own = self._outside(level, outside, state.insides[level], box, reads)
             inside, state = self.visit(level + 1, box * children + i, own, state)
+            assert inside is not None
             return _with_inside(state, level, inside[None], box, i)
 
         return control.fori_loop(np.int32(0), np.int32(children), child, state)
 
     def _together(self, level: int, outside: Labels, state: _State) -> _State:
+        """Sweep all the children side by side, taking the insides in `state` as the guess."""
         assert self.old is not None
         sizes, reads, zero = self.sweep.sizes[level], self.sweep.downs[level].T, jnp.int32(0)
         # Box 0 is the guess, and box 1 the old insides, which a child reads of its later siblings.
@@ -187,10 +217,12 @@ class _Walk:
         both = jnp.concatenate([state.insides[level], self.old[level]])
         own = self._outside(level, outside, settle(both), later.astype(np.int32), reads)
         inside, state = self.visit(level + 1, zero, own, state)
+        assert inside is not None
         inside = inside.reshape(sizes.rim, sizes.children, -1).swapaxes(0, 1)
         return _with_inside(state, level, inside, zero, zero)
 
     def _until_fixed(self, level: int, box: Array, outside: Labels, state: _State) -> _State:
+        """Repeat `_together` on one box, from its old bonds, until it reproduces its guess."""
         count, together = len(state.insides[level]), slice(self.form.first, self.form.end)
 
         def own(x: Array) -> Array:
@@ -217,7 +249,7 @@ class _Walk:
     def _outside(
         self, level: int, outside: Labels, insides: Array, box: Array, reads: Array
     ) -> Labels:
-        """Of one child, or of several as lanes if `reads` has a column for each."""
+        """The outside of one child, or of several as extra lanes if `reads` has two axes."""
         sizes, names = self.sweep.sizes[level], outside.names + self.sweep.name_count(level)
         dtype = partitions.label_type(names)
         labels = self._inner(level, insides, box, jnp.maximum(reads - sizes.own_rim, 0), dtype)
@@ -231,8 +263,10 @@ class _Walk:
             partitions.joined(labels, sizes.rim, sizes.down_pairs, self.sweep.accelerated), names
         )
 
-    def _inner(self, level: int, insides: Array, box: Array, reads: Array, dtype: Any) -> Array:
-        """Rows of a box's children's insides, with no label in two children."""
+    def _inner(
+        self, level: int, insides: Array, box: Array, reads: Array, dtype: np.dtype
+    ) -> Array:
+        """Read rows of the insides of a box's children, offset so that no two share a label."""
         _, children, rim, lanes = insides.shape
         # This is reads // rim, but XLA would make a kernel of its own for a division.
         child = sum((reads >= rim * k).astype(np.int32) for k in range(1, children))
@@ -240,7 +274,8 @@ class _Walk:
         found = rows(insides.reshape(-1, lanes), box * (children * rim) + reads)
         return found.astype(dtype) + first[..., None]
 
-    def _leaf(self, leaf: Array, outside: Any, state: _State) -> tuple[Array, _State]:
+    def _leaf(self, leaf: Array, outside: Labels, state: _State) -> tuple[Array, _State]:
+        """Update the edges of one leaf, and look its new inside up in `leaf_insides`."""
         rim, labels = len(outside.rows), partitions.narrowed(outside, room=len(self.sweep.ends))
         dtype = partitions.label_type(labels.names + len(self.sweep.ends))
         ends = [
@@ -261,7 +296,7 @@ def _at(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, **IN_RANGE)
 
 
-def _with_inside(state: _State, level: int, children: Array, box: Array, first: Any) -> _State:
+def _with_inside(state: _State, level: int, children: Array, box: Array, first: Array) -> _State:
     insides, corner = list(state.insides), [box, jnp.int32(first), *[jnp.int32(0)] * 2]
     insides[level] = lax.dynamic_update_slice(insides[level], children[None], corner, **IN_RANGE)
     return state._replace(insides=insides)

@@ -1,4 +1,11 @@
-"""The connected components of open edges, on the device."""
+"""Find the clusters of a bond configuration, in JAX.
+
+Each vertex points to a parent, which at first is itself. Two moves alternate until nothing changes.
+*Hooking* looks at the roots at the two ends of each open edge, and points the higher one at the
+lower. *Pointer jumping* replaces each parent by its own parent, until every vertex points at a
+root. Parents only decrease and never leave their cluster, so in the end each vertex points at the
+lowest-numbered vertex of its cluster.
+"""
 
 import functools
 
@@ -13,26 +20,31 @@ from jaxcftp.core.xla import on_cpu_or_else, rows
 
 @functools.partial(jax.jit, static_argnames="count")
 def cluster_labels(edges: Array, count: int, bonds: Array) -> Array:
-    """For bool[samples, edges], the least vertex of each one's cluster: int32[samples, count]."""
+    """Label each of `count` vertices by the lowest-numbered vertex of its cluster.
+
+    `bonds` is bool[samples, edges], and the result is int32[samples, count].
+    """
+
+    def has_changed(carry: tuple[Array, Array]) -> Array:
+        return carry[1]
 
     def jump(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        further = rows(carry[0], carry[0])
-        return further, (further != carry[0]).any()
+        parent, _ = carry
+        grandparent = rows(parent, parent)
+        return grandparent, (grandparent != parent).any()
 
     def one(is_open: Array) -> Array:
         def hook(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            a, b = rows(carry[0], edges[:, 0]), rows(carry[0], edges[:, 1])
+            root, _ = carry
+            a, b = rows(root, edges[:, 0]), rows(root, edges[:, 1])
             high = jnp.maximum(a, b)
             low = jnp.where(is_open, jnp.minimum(a, b), high)
-            parent = (
-                carry[0].at[high].min(low, mode="promise_in_bounds", wrap_negative_indices=False)
-            )
-            changed = (parent != carry[0]).any()
-            return control.while_loop(lambda c: c[1], jump, (parent, changed))[0], changed
+            parent = root.at[high].min(low, mode="promise_in_bounds", wrap_negative_indices=False)
+            changed = (parent != root).any()
+            return control.while_loop(has_changed, jump, (parent, changed))[0], changed
 
-        return control.while_loop(
-            lambda c: c[1], hook, (lax.iota(np.int32, count), jnp.bool_(True))
-        )[0]
+        start = lax.iota(np.int32, count), jnp.bool_(True)
+        return control.while_loop(has_changed, hook, start)[0]
 
-    # On a CPU one sample at a time stays in the cache, and waits for no slower one.
+    # A CPU takes one sample at a time, so that each fits in the cache and waits for no slower one.
     return on_cpu_or_else(functools.partial(lax.map, one), jax.vmap(one), bonds)

@@ -1,6 +1,7 @@
-"""The order in which a sweep takes the edges, and which sweep suits a tile.
+"""The order in which a sweep visits the edges, and the choice of a sweep for a tile of samples.
 
-A large grid has two sweeps, which take its edges in the same order and so give the same samples.
+`Sweep` works on any graph, and `BoxSweep` only on a large grid. On such a grid both visit the edges
+in the same order, so they give the same samples, and the choice affects only the speed.
 """
 
 import dataclasses
@@ -14,20 +15,24 @@ from jaxcftp.graphs.sweep_plan import LEAF, plan_for, plan_in_order
 from jaxcftp.models.clusters.box_sweep import BoxSweep
 from jaxcftp.models.clusters.sweep import Sweep
 
-# On a CPU the list of joins compiles sooner, and in a wide tile runs sooner, if it is not too long.
+# On a CPU, the instruction list of `Sweep` compiles faster than `BoxSweep`, and in a wide tile it
+# also runs faster, unless it is very long. It is used up to these numbers of edges. A tile is wide
+# if it has at least `_WIDE` lanes.
 _LISTED_EDGES, _LISTED_EDGES_IF_WIDE, _WIDE = 2**14, 2**19, 16
 
 
 @dataclasses.dataclass(frozen=True)
 class Order:
+    """The sweep order of some edges of a graph. Each plan is made when it is first needed."""
+
     graph: Graph
-    kept: (
-        bytes | None
-    )  # packed bits: which of the graph's edges, then the ghost's; by default its own
+    # A mask over `with_ghost(graph)`, packed into bytes so that it can be hashed. None stands for
+    # just the graph's own edges.
+    kept: bytes | None
 
     @functools.cached_property
     def leaves(self) -> np.ndarray:
-        """[leaves, LEAF] of the edges that are kept. Padding is `CLOSED` or `OPEN`."""
+        """The kept edges' numbers in order, as [leaves, LEAF], padded with `CLOSED` or `OPEN`."""
         if self._boxes is None:
             return plan_for(self.graph, self._edges()).edge
         edge = edge_order(self.graph, self._boxes)
@@ -38,6 +43,7 @@ class Order:
         return np.where(edge >= 0, number[edge], edge)
 
     def sweep(self, lanes: int, platform: str) -> Sweep | BoxSweep:
+        """The sweep that suits a tile of this many lanes on this platform."""
         listed = _LISTED_EDGES_IF_WIDE if lanes >= _WIDE else _LISTED_EDGES
         if self._boxes is None or (platform == "cpu" and len(self.graph.edges) <= listed):
             return self._listed
@@ -45,7 +51,7 @@ class Order:
 
     @functools.cached_property
     def for_one_lane(self) -> Sweep | BoxSweep:
-        """The sweep that runs soonest with a single lane, though it compiles more slowly."""
+        """The sweep that runs fastest with a single lane, though it compiles more slowly."""
         return self._listed if self._boxes is None else BoxSweep.of(self._boxes, accelerated=False)
 
     @functools.cached_property
@@ -69,16 +75,18 @@ class Order:
 
 
 def order_of(graph: Graph, kept: np.ndarray | None) -> Order:
+    """The `Order` of the edges that `kept` selects. The last few are cached, with their plans."""
     count = len(graph.edges)
-    own = kept is None or (kept[:count].all() and not kept[count:].any())
-    return _order(graph, None if own or kept is None else np.packbits(kept).tobytes())
+    if kept is None or (kept[:count].all() and not kept[count:].any()):
+        return _order(graph, None)
+    return _order(graph, np.packbits(kept).tobytes())
 
 
 _order = functools.lru_cache(maxsize=4)(Order)
 
 
 def with_ghost(graph: Graph) -> np.ndarray:
-    """The graph's edges, and then one from each vertex to the ghost."""
+    """The graph's edges, and then an edge from each vertex to one extra vertex, the ghost."""
     count = graph.num_vertices
     spokes = np.column_stack([np.arange(count, dtype=np.int32), np.full(count, count, np.int32)])
     return np.concatenate([graph.edges, spokes])

@@ -1,6 +1,9 @@
-"""Partitions of some vertices, one in each lane, as [rows, lanes] of labels.
+"""Partitions of a set of vertices, which record how a bond configuration connects them.
 
-Two blocks are made one by renaming every row, so nothing is looked up and every operation is dense.
+A partition is an array of *labels*, [rows, lanes]. It has a row for each vertex and a lane for each
+copy of the chain, and two vertices are connected if their labels are equal. To merge two blocks,
+every row that has one label is given the other. That is more arithmetic than union-find, but it
+follows no pointers, so it vectorises across the lanes.
 """
 
 from typing import Any, NamedTuple
@@ -14,17 +17,20 @@ from jaxcftp.core.xla import settle
 from jaxcftp.graphs.boxes import SPARE
 from jaxcftp.graphs.sweep_plan import MERGES
 
-_FEW_LANES = 128  # with fewer, vector code runs along the rows instead
-_MERGES_ACROSS = 4  # pairs that one pass then deals with
-_LOOPED_PASSES = 4  # fewer are written out
-_COMPARED = 8  # rows that one pass of `narrowed` compares all the others with
+_FEW_LANES = 128  # With fewer lanes than this, vector code may run along the rows instead.
+_MERGES_ACROSS = 4  # In that layout, one pass over the labels merges this many pairs.
+_LOOPED_PASSES = 4  # Fewer passes than this are unrolled.
+_COMPARED = 8  # One pass of `narrowed` compares this many rows with all the others.
+# This option spares a dynamic slice the code that handles a negative index.
 IN_RANGE: dict[str, Any] = {"allow_negative_indices": False}
 Pair = tuple[Array, Array]
 
 
 class Labels(NamedTuple):
-    rows: Array
-    names: int  # every label is below this
+    """A partition, and a bound on its labels, which determines the integer type that they need."""
+
+    rows: Array  # [rows, lanes]
+    names: int  # Every label is less than this.
 
 
 def label_type(names: int) -> np.dtype:
@@ -32,7 +38,10 @@ def label_type(names: int) -> np.dtype:
 
 
 def narrowed(labels: Labels, room: int) -> Labels:
-    """Named by their rows, if that leaves `room` for more names in a narrower type."""
+    """The same partition in a narrower integer type, if there is one with `room` for more labels.
+
+    Each block is renamed by the number of its last row.
+    """
     count = len(labels.rows)
     if label_type(count + room).itemsize >= label_type(labels.names + room).itemsize:
         return labels
@@ -50,9 +59,17 @@ def narrowed(labels: Labels, room: int) -> Labels:
 
 
 def joined(labels: Array, kept: int, pairs: int, accelerated: bool) -> Array:
-    """The first `kept` rows, once the labels of each pair of the next rows have been made one."""
+    """Merge some pairs of blocks, and return the first `kept` rows.
+
+    The rows after those come two by two. Each of the first `pairs` such pairs holds the labels of
+    two blocks to merge. `accelerated` says whether the code is for a GPU or TPU.
+    """
     across = labels.shape[1] < min(_FEW_LANES, kept) and not accelerated
-    merges = SPARE if accelerated else _MERGES_ACROSS if across else MERGES
+    merges = MERGES
+    if accelerated:
+        merges = SPARE
+    elif across:
+        merges = _MERGES_ACROSS
     passes, axis = -(-pairs // merges), int(across)
 
     def one_pass(labels: Array, first: Array | np.int32) -> Array:
@@ -65,7 +82,7 @@ def joined(labels: Array, kept: int, pairs: int, accelerated: bool) -> Array:
         return settle(merged(labels, list(zip(ends[::2], ends[1::2], strict=True))))
 
     def two_passes(carry: Pair) -> Pair:
-        """A pass cannot write where it reads, so two go there and back with no copy."""
+        """A pass cannot work in place, so two alternate between buffers and avoid a copy."""
         labels, first = carry
         middle = lax.optimization_barrier(first + 2 * merges)
         return one_pass(one_pass(labels, first), middle), middle + 2 * merges
@@ -83,6 +100,7 @@ def joined(labels: Array, kept: int, pairs: int, accelerated: bool) -> Array:
 
 
 def merged(labels: Array, pairs: list[Pair]) -> Array:
+    """Merge the two blocks of each pair of labels, in order."""
     while pairs:
         (old, new), *pairs = pairs
         labels, pairs = jnp.where(labels == old, new, labels), renamed(pairs, old, new)
@@ -90,4 +108,5 @@ def merged(labels: Array, pairs: list[Pair]) -> Array:
 
 
 def renamed(pairs: list[Pair], old: Array, new: Array) -> list[Pair]:
+    """Replace the label `old` by `new` wherever it occurs in these pairs."""
     return [(lax.select(a == old, new, a), lax.select(b == old, new, b)) for a, b in pairs]
