@@ -1,7 +1,6 @@
-"""Check a transition matrix, and find its classes and period."""
+"""Check a transition matrix, and find its closed class and its period."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,15 +8,16 @@ from scipy.sparse import csgraph
 
 from jaxcftp.graphs.convert import square_matrix
 
-ROUNDING = 1e-6  # what float32 can leave in a row's sum
-_NEGLIGIBLE = 2**-23  # of a row's sum: how far below 0 float32 can leave 1 - p - q
+ROUNDING = 1e-6  # A row's sum may differ from 1 by this much, which allows for float32 rounding.
+# In float32 an entry such as 1 - p - q may come out below 0, by this fraction of its row's sum.
+_NEGLIGIBLE = 2**-23
 
 
 def transitions(
-    matrix: Any, labels: Sequence[Hashable] | None = None
+    given: object, labels: Sequence[Hashable] | None = None
 ) -> tuple[sparse.csr_array, Sequence[Hashable]]:
-    """The matrix with rows that sum to 1, and a name for each state."""
-    matrix, found = square_matrix(matrix, "matrix")
+    """Check a transition matrix. Return it with its rows normalised, and a name for each state."""
+    matrix, found = square_matrix(given, "matrix")
     names = state_names(matrix.shape[0], found if labels is None else labels)
     zero_tiny_negatives(matrix)
     require_probabilities(matrix, names)
@@ -41,7 +41,7 @@ def state_names(count: int, labels: Sequence[Hashable] | None) -> Sequence[Hasha
 
 
 def zero_tiny_negatives(matrix: sparse.csr_array) -> int:
-    """Sets to 0, in place, what only rounding made negative. Returns how many there were."""
+    """Set to 0, in place, the entries that only rounding made negative, and return their number."""
     with np.errstate(invalid="ignore"):  # infinite entries are refused later
         sums = np.repeat(matrix.sum(1), np.diff(matrix.indptr))
     tiny = (matrix.data < 0) & (matrix.data >= -_NEGLIGIBLE * sums)
@@ -53,14 +53,11 @@ def zero_tiny_negatives(matrix: sparse.csr_array) -> int:
 def require_probabilities(matrix: sparse.csr_array, names: Sequence[Hashable]) -> None:
     if len(bad := np.flatnonzero(~((matrix.data >= 0) & np.isfinite(matrix.data)))):
         i, j = (names[x[bad[0]]] for x in matrix.tocoo().coords)
-        rates = np.allclose(matrix.sum(1), 0)
+        remedy = "entries must be finite and not negative"
+        if np.allclose(matrix.sum(1), 0):
+            remedy = "these look like rates Q, so pass I + Q / c, with c above every |Q[i, i]|"
         raise ValueError(
-            f"entry ({i!r}, {j!r}) is {matrix.data[bad[0]]:g}, which is not a probability; "
-            + (
-                "these look like rates Q, so pass I + Q / c, with c above every |Q[i, i]|"
-                if rates
-                else "entries must be finite and not negative"
-            )
+            f"entry ({i!r}, {j!r}) is {matrix.data[bad[0]]:g}, which is not a probability; {remedy}"
         )
 
 
@@ -71,8 +68,9 @@ def by_row(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def _remedy(matrix: sparse.csr_array, sums: np.ndarray) -> str:
+    """Guess why the rows do not sum to 1, and say what to do about it."""
     if np.allclose(matrix.sum(0), 1, rtol=0, atol=1e-3):
-        return "the columns do, so pass the transpose"
+        return "the columns do sum to 1, so pass the transpose"
     if not sums.all():
         return "a state that the chain never leaves needs a 1 on the diagonal"
     divide = "divide each row by its sum"
@@ -84,25 +82,32 @@ def _remedy(matrix: sparse.csr_array, sums: np.ndarray) -> str:
 
 
 def closed_class(matrix: sparse.csr_array, names: Sequence[Hashable]) -> np.ndarray:
-    """The states that the chain ends up among. It is an error if that depends on the start."""
+    """The states of the chain's one closed communicating class, which carries its stationary law.
+
+    Raises:
+        ValueError: If there are several closed classes, so that the stationary law is not unique.
+    """
     count, member = csgraph.connected_components(matrix, connection="strong")
     source, target = (member[x] for x in matrix.tocoo().coords)
     closed = np.setdiff1d(np.arange(count), source[source != target])
     if len(closed) > 1:
         classes = sorted(np.flatnonzero(member == c).tolist() for c in closed[:5])
-        listed = [_some([repr(names[i]) for i in states[:6]], len(states)) for states in classes]
+        listed = [
+            _abridged([repr(names[i]) for i in states[:6]], len(states)) for states in classes
+        ]
         raise ValueError(
-            f"there is no single stationary law, for the chain has {len(closed)} closed classes: "
-            f"{_some([f'{{{x}}}' for x in listed], len(closed))}; pass the matrix of just one"
+            f"the stationary law is not unique, as the chain has {len(closed)} closed classes: "
+            f"{_abridged([f'{{{x}}}' for x in listed], len(closed))}; pass the matrix of just one"
         )
     return np.flatnonzero(member == closed[0])
 
 
-def _some(shown: list[str], total: int) -> str:
-    return ", ".join(shown + ["..."] * (total > len(shown)))
+def _abridged(shown: list[str], total: int) -> str:
+    return ", ".join([*shown, "..."] if total > len(shown) else shown)
 
 
 def period(irreducible: sparse.csr_array) -> int:
+    """The period: the gcd, over all moves i → j, of depth(i) + 1 - depth(j) from state 0."""
     depth = csgraph.dijkstra(irreducible, indices=0, unweighted=True).astype(int)
     source, target = irreducible.tocoo().coords
     return int(np.gcd.reduce(depth[source] + 1 - depth[target]))

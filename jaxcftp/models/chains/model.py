@@ -1,4 +1,4 @@
-"""`FiniteChain`, and its choice of update."""
+"""`FiniteChain`, and its choice of a way to couple the moves of the states."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from jaxcftp.tracing.kernels import BuiltIn
 
 UPDATES = ("inverse_cdf", "independent", "lazy")
 _ADVICE = "The chain mixes slowly: some of its states are joined only by unlikely moves."
-_PROBED = 512  # states; past this, a trial of independent moves is too slow to be worth it
+_PROBED = 512  # With more states than this, a trial run of independent moves would be too slow.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,22 +64,52 @@ def _labels(chain: FiniteChain) -> Sequence[Hashable]:
 
 @model
 class FiniteChain(BuiltIn):
-    """The stationary law π = πP of a transition matrix P. Samples are int32 state numbers.
+    r"""The stationary law of a Markov chain that is given by its transition matrix.
+
+    For a matrix :math:`P`, this is the law :math:`\pi` that satisfies
+
+    .. math::
+
+        \pi P = \pi.
+
+    The chain need not be reversible or aperiodic, and it may have transient states, but it must
+    have just one closed class. A sample is the number of a state, as int32.
+
+    The method is coupling from the past. Each step moves all the states at once, by a random map.
+    When the composition of the maps from some past time to time 0 sends every state to the same
+    one, that state is an exact sample.
 
     Args:
-        matrix: P, dense, sparse or pandas, with rows that sum to 1.
-        labels: A name for each state; by default those of a pandas matrix, or else the numbers.
-        update: How one step moves all the states. "inverse_cdf" gives them one random number,
-            "independent" one each, and "lazy" one each under (I + P) / 2, which has the same π.
-            "auto" takes the first of these that coalesces; `.update` is then the one chosen.
+        matrix: The matrix :math:`P`, in dense, sparse or pandas form. Each row must sum to 1, to
+            within 10⁻⁶. It cannot be traced.
+        labels: A name for each state. By default these are the labels of a pandas matrix, or else
+            the states' numbers.
+        update: How one step moves all the states. With `"inverse_cdf"` they share one random
+            number, and with `"independent"` each has its own. `"lazy"` moves them independently
+            under :math:`(I + P) / 2`, which has the same stationary law and is aperiodic. `"auto"`
+            takes the first of these that a short trial suggests will coalesce.
+
+    Attributes:
+        matrix: The matrix as a read-only SciPy sparse array, with each row divided by its sum.
+        labels: The name of each state.
+        update: The update in use, which is the one chosen if the argument was `"auto"`.
+
+    Raises:
+        ValueError: If the matrix is not a transition matrix or has several closed classes, if the
+            labels are not one distinct name for each state, or if the requested `update` can never
+            coalesce.
+        TypeError: If the matrix is traced, or is not an array of real numbers.
 
     Example:
+        The chain is in state 1, "wet", for a third of the time.
+
         >>> import jaxcftp
         >>> chain = jaxcftp.FiniteChain([[0.5, 0.5], [1, 0]], labels=["dry", "wet"])
         >>> print(f"{jaxcftp.sample(chain, 0, 100_000).samples.mean():.2f}")
         0.33
 
-    Propp and Wilson (1998), Journal of Algorithms 27, 170–217.
+    References:
+        Propp and Wilson (1998), Journal of Algorithms 27, 170–217.
     """
 
     matrix: Converted[object, sparse.csr_array] = request(reads_as=_matrix, repr=False)
@@ -90,6 +120,7 @@ class FiniteChain(BuiltIn):
     update: str = choice(default=AUTO)
 
     def usual_forms(self) -> Fields:
+        """Check the arguments, and return them in the forms in which they are kept."""
         require_choice("update", self.requested("update"), (AUTO, *UPDATES))
         matrix, labels = self.requested("matrix"), self.requested("labels")
         labels = None if labels is None else tuple(labels)
@@ -101,15 +132,23 @@ class FiniteChain(BuiltIn):
         return {"matrix": matrix, "labels": labels}
 
     def build(self) -> Built:
+        """Choose the update and build its kernel."""
         return _built(self.requested("matrix"), self.requested("update"))
 
     def transition_matrix(self) -> tuple[sparse.csr_array, Sequence[Hashable], str]:
+        """Describe the chain, as the functions in `checks` need it.
+
+        Returns:
+            A sparse copy of the matrix, the name of each state, and the name of the update in use.
+        """
         return self.matrix.copy(), self.labels, self.update
 
     def allowed_values(self) -> np.ndarray:
+        """Return the values that a sample can have, which are the states' numbers."""
         return np.arange(len(self.labels))
 
     def sample_labels(self) -> tuple[Hashable, ...] | None:
+        """Return the names of the states for a saved run, or None if they are only numbered."""
         return self.labels if isinstance(self.labels, tuple) else None
 
 
@@ -124,7 +163,10 @@ def _warn_if_absorbed(matrix: sparse.csr_array, names: Sequence[Hashable]) -> No
 
 @functools.lru_cache(maxsize=4)
 def _built(chain: _Transitions, update: str) -> Built:
-    """JAX makes a new model of the same matrix at each transformation, so the last few are kept."""
+    """Build the kernel on the chain's closed class, since transient states are never sampled.
+
+    Each JAX transformation makes a new model of the same matrix, so recent results are cached.
+    """
     matrix = chain.matrix().copy()
     states = closed_class(matrix, chain.own_labels)
     inner = matrix[states][:, states]
@@ -146,14 +188,14 @@ def _built(chain: _Transitions, update: str) -> Built:
 
 
 def _period(maps: Maps) -> int:
-    """Of the chain as it is rounded."""
+    """The period of the chain after rounding, which may have removed some very unlikely moves."""
     support = maps.support()
     states = closed_class(support, range(maps.count))
     return period(support[states][:, states])
 
 
 def _choose(maps: Maps, cycle: int) -> str:
-    """By trial, since an update that can coalesce may still take an age to."""
+    """Choose an update by trial runs, since one that can coalesce may still be very slow to."""
     if cycle > 1:
         return "lazy"
     if maps.is_monotone() or len(maps.survivors()) == 1:
@@ -164,9 +206,12 @@ def _choose(maps: Maps, cycle: int) -> str:
 
 
 def _require_coalescence(maps: Maps, cycle: int, update: str) -> None:
-    why = f"the chain has period {cycle}" if cycle > 1 and update != "lazy" else ""
-    if not why and update == "inverse_cdf" and not maps.is_monotone():
-        with contextlib.suppress(Undecided):  # the driver will find out
-            why = "" if maps.can_coalesce() else "some pair of states never meets"
+    why = ""
+    if cycle > 1 and update != "lazy":
+        why = f"the chain has period {cycle}"
+    elif update == "inverse_cdf" and not maps.is_monotone():
+        with contextlib.suppress(Undecided):  # If the search gives up, the run itself will tell.
+            if not maps.can_coalesce():
+                why = "some pair of states never meets"
     if why:
         raise ValueError(f"update={update!r} can never coalesce, as {why}; use update='auto'")

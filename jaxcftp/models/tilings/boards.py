@@ -1,7 +1,11 @@
-"""Any region of cells as a part of an Aztec diamond, which is what shuffling can sample.
+"""Fit any region of cells into an Aztec diamond, so that shuffling can sample its tilings.
 
-The dominoes that cross the region's border get weight 0, so the region and the rest of the diamond
-are tiled independently. That needs a diamond in which the rest can be tiled too.
+Every domino that would cross the region's border gets the weight 0. A tiling of the diamond is then
+a tiling of the region together with an independent tiling of the rest, so the part inside the
+region has exactly the right law. This needs a diamond in which the rest can be tiled too, and
+`place` searches for a small one.
+
+`renewal` defines the *blocks* by which the dominoes of a diamond are indexed.
 """
 
 import itertools
@@ -20,8 +24,8 @@ from jaxcftp.models.tilings import renewal, shuffling
 from jaxcftp.models.tilings.renewal import Weights
 
 MOST_TABLE_BYTES = 2.5e9
-_GROWTH = 1.12  # From one order that is tried to the next.
-# The search ends at this multiple of the least order, plus so many orders.
+_GROWTH = 1.12  # The ratio between successive orders that `place` tries.
+# The search ends at `_MOST_GROWTH` times the least possible order, plus `_SPARE_ORDERS`.
 _MOST_GROWTH, _SPARE_ORDERS = 3, 8
 
 
@@ -49,7 +53,10 @@ class Board(NamedTuple):
 
 
 class Placement(NamedTuple):
-    """A board inside a diamond, with its cell [0, 0] at [top, left] of the diamond's square."""
+    """A board inside an Aztec diamond of some order.
+
+    The board's cell [0, 0] is at row `top` and column `left` of the diamond's bounding square.
+    """
 
     board: Board
     order: int
@@ -62,7 +69,7 @@ class Placement(NamedTuple):
         return board.across.sum() + board.down.sum() == 4 * order**2
 
     def by_block(self, across: Numbers, down: Numbers, outside: object) -> Numbers:
-        """[4, order, order] of the values that the board's dominoes have, and else `outside`."""
+        """Arrange values for the board's dominoes as [4, order, order]. Others get `outside`."""
         xp = namespace(across, down)
         sizes = np.cumsum([0, across.size, down.size])
         numbers = self._domino_numbers()
@@ -86,7 +93,7 @@ class Placement(NamedTuple):
         return self._domino_numbers() >= 0
 
     def weights(self, given: tuple[Wide, Wide] | None) -> Weights:
-        """The diamond's weights: those `given` across and down, 0 on the border, and 1 outside."""
+        """The diamond's weights: as `given` on the board, 0 across its border, and 1 outside."""
         if given is None:
             given = _ones(self.board.across.shape), _ones(self.board.down.shape)
         (across, down), xp = given, namespace(given)
@@ -101,7 +108,7 @@ class Placement(NamedTuple):
         )
 
     def sources(self) -> np.ndarray:
-        """For each cell of the board, where the kernel finds its direction."""
+        """For each cell of the board, the row of the kernel's output that holds its direction."""
         numbers = shuffling.cell_numbers(self.order)
         nothing = 2 * self.order * (self.order + 1)
         row, column = np.nonzero(self.board.region)
@@ -136,7 +143,7 @@ def _ones(shape: tuple[int, ...]) -> Wide:
 
 
 def tightest(board: Board) -> list[Placement]:
-    """The smallest diamonds that hold the region, about each of the four corners at its middle."""
+    """The smallest diamond round the region for each of four central points, smallest first."""
     row, column = np.nonzero(board.region)
     # A diamond is a square in these coordinates of the cells' centres.
     sums, differences = row + column + 1, row - column
@@ -152,15 +159,15 @@ def tightest(board: Board) -> list[Placement]:
 
 
 def place(board: Board, require_tiling: Callable[[], object]) -> Placement:
-    """A small diamond in which both the board and the rest can be tiled.
+    """Find a small diamond in which both the board and the remaining cells can be tiled.
 
-    `require_tiling` raises ValueError if the board itself cannot be. It may be slow, so it is
-    called only when that is in doubt.
+    `require_tiling` raises ValueError if the board itself has no tiling. It may be slow, so it is
+    called only if the tightest diamonds fail.
     """
     starts = tightest(board)
     if starts[0].fills_the_diamond:
         return starts[0]
-    least, extra, doubted = starts[0].order, 0, False
+    least, extra, board_checked = starts[0].order, 0, False
     while extra <= (_MOST_GROWTH - 1) * least + _SPARE_ORDERS:
         # Only the colour of the centre matters once there is room to spare.
         by_colour = {(x.top + x.left) % 2: x for x in reversed(starts)}
@@ -169,10 +176,10 @@ def place(board: Board, require_tiling: Callable[[], object]) -> Placement:
             require_room(placement.order)
             if not renewal.fewest_forbidden(placement.forbidden()):
                 return placement
-        if not doubted:
+        if not board_checked:
             require_tiling()
             _require_tiled_holes(board.region)
-            doubted = True
+            board_checked = True
         extra = max(extra + 1, round(_GROWTH * (least + extra)) - least)
     raise CannotShuffle(
         "shuffling must tile the cells around the region and in its holes too, and they cannot "
@@ -181,7 +188,7 @@ def place(board: Board, require_tiling: Callable[[], object]) -> Placement:
 
 
 def _require_tiled_holes(region: np.ndarray) -> None:
-    """A quick test of the commonest obstacle: an enclosed part with too many cells of a colour."""
+    """Test quickly for the commonest obstacle: a hole with more cells of one colour."""
     pieces, count = ndimage.label(~np.pad(region, 1))
     signs = 1 - 2 * (np.indices(pieces.shape).sum(0) % 2)
     surplus = np.bincount(pieces.ravel(), signs.ravel(), count + 1)
@@ -195,6 +202,7 @@ def _require_tiled_holes(region: np.ndarray) -> None:
 
 
 def require_room(order: int) -> None:
+    """Raise `CannotShuffle` if the tables for a diamond of this order need too much memory."""
     needed = shuffling.table_bytes(order)
     if needed > MOST_TABLE_BYTES:
         raise CannotShuffle(
@@ -216,7 +224,11 @@ def kernel_for(
     cells: tuple[np.ndarray, np.ndarray] | None,
     decode: Callable[[Array], Array],
 ) -> Kernel:
-    """`decode` makes samples of the directions at these rows and columns, or at all the cells."""
+    """Build the shuffling kernel of a board.
+
+    The kernel finds the direction of the partner of each of the `cells`, given as rows and columns,
+    or of every cell if that is None. `decode` then turns those directions into samples.
+    """
     source = placement.sources() if cells is None else placement.sources()[cells]
     if weights is None and placement.fills_the_diamond:
         return shuffling.Shuffling(None, source, decode, placement.order)
@@ -225,7 +237,10 @@ def kernel_for(
 
 
 def log_partition(placement: Placement, weights: tuple[Wide, Wide] | None) -> float:
-    """Of the board alone. The rest of the diamond is held to one of its tilings, of weight 1."""
+    """The log partition function of the board alone.
+
+    The rest of the diamond is restricted to one of its tilings, which has the weight 1.
+    """
     if weights is None and placement.fills_the_diamond:
         return math.comb(placement.order + 1, 2) * math.log(2)
     whole = placement.weights(weights)

@@ -1,9 +1,12 @@
-"""Lozenges as dominoes, so that shuffling can sample them.
+"""Lozenge tilings as domino tilings of a brick wall, so that shuffling can sample them.
 
-The triangles of a row of the lattice become the cells of a row of a board: the upward triangle
-[a, b] is in column 2a + b, and the downward one to its right is in the next. A lozenge within a row
-is a horizontal domino. One that joins two rows is a vertical domino, and only every second vertical
-domino exists, as in a brick wall. Adding a cube moves one vertical domino along its row.
+Each row of triangles becomes a row of cells on a board. The upward triangle [a, b] goes to row b
+and column 2a + b, and the downward triangle to its right goes to the next column. A lozenge within
+a row becomes a horizontal domino, and a lozenge that joins two rows becomes a vertical one. A
+triangle has only three neighbours, so only every second vertical domino is allowed.
+
+Adding a cube to the pile moves one vertical domino two columns along its row. A weight that grows
+geometrically with the column therefore gives each cube the same weight q.
 """
 
 import functools
@@ -19,7 +22,7 @@ from jaxcftp.models.tilings import boards, polygon
 from jaxcftp.models.tilings.boards import Board, Placement, Wide
 from jaxcftp.models.tilings.polygon import MARGIN, Sides
 
-# At this log₂ q, no sample has a cube, for thresholds have 32 bits. So it can stand for q = 0.
+# This value of log₂ q stands for q = 0. Probabilities are rounded to 32 bits, so no cube appears.
 _LOG2_OF_NOTHING = -100.0
 
 
@@ -60,5 +63,8 @@ def weights(sides: Sides, q: Numbers, direction: int) -> tuple[Wide, Wide] | Non
 
 
 def positions(columns: int) -> np.ndarray:
-    """How far each column is from the middle, in moves of a domino. Small powers round least."""
+    """Each column's distance from the middle, in moves of a domino.
+
+    Measuring from the middle keeps the powers of q small, which reduces rounding errors.
+    """
     return (np.arange(columns, dtype=np.float32) - columns // 2) / 2

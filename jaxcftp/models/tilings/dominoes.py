@@ -1,11 +1,21 @@
-"""Domino tilings. A height counts the flips, at one corner, that lead there from a first tiling."""
+"""Domino tilings of any region of the square lattice.
+
+A *flip* rotates two parallel dominoes that fill a 2 × 2 square. To sample by flips, this module
+finds one tiling, the *first tiling*, as a perfect matching of the black and white cells. Any other
+tiling is described by a height at each corner of a cell: the signed number of flips at that corner
+that lead to it from the first tiling. That is a quarter of the difference between the two tilings'
+Thurston heights. The lowest and highest tilings are found as shortest paths from the boundary.
+
+In a region with no holes, flips connect all the tilings. Shuffling needs no heights, and is set up
+by `boards`.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 from collections.abc import Collection, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -33,30 +43,53 @@ from jaxcftp.models.tilings.boards import Board, Placement, Wide
 from jaxcftp.models.tilings.model import Tiling
 from jaxcftp.models.tilings.surface import MOST_SIDE, TINY, Surface
 
-_MOST_LOG = 80  # of the odds of a flip, which then fit a float32
+_MOST_LOG = 80  # The log-odds of a flip are clipped to this size, so that the odds fit a float32.
 
 
 @model
 class Dominoes(Tiling):
-    """π ∝ the product of its dominoes' weights, on the tilings of a region.
+    r"""Random domino tilings of a region of the square lattice, uniform or weighted.
 
-    A sample is int8 in the shape of `region`. It gives the direction of each cell's partner:
-    `UP`, `RIGHT`, `DOWN` or `LEFT`, which are 1 to 4, and 0 outside the region. Row 0 is the top.
+    The probability of a tiling :math:`T` is proportional to the product of its dominoes' weights:
+
+    .. math::
+
+        \pi(T) \propto \prod_{d \in T} w_d.
+
+    A sample is int8, in the shape of `region`, with row 0 at the top. Each entry gives the
+    direction of the other cell of the same domino: `Dominoes.UP`, `RIGHT`, `DOWN` or `LEFT`, which
+    are 1 to 4. Cells outside the region are 0.
 
     Args:
-        region: A 2-D bool mask of the cells to cover, such as `aztec_diamond(order)`.
-        weights: (across[rows, columns - 1], down[rows - 1, columns]), the weight of a domino on
-            each cell and the next. By default all are 1, and 0 forbids a domino. May be traced.
-        method: "shuffling" grows an exact sample with no chain. "flips" is coupling from the past,
-            and is far slower unless the region is thin. "auto" takes the quicker. Only shuffling
-            allows holes, or weights of 0.
+        region: A 2-D boolean mask of the cells to cover, such as `aztec_diamond(order)`. Its sides
+            may be up to 4,096.
+        weights: A pair `(across, down)`, with the shapes [rows, columns - 1] and [rows - 1,
+            columns]. Each entry is the weight of the domino that covers that cell and the next one
+            to the right, or the next one down. Either table may be a single number, and may be
+            traced. A weight of 0 forbids a domino. By default all weights are 1.
+        method: `"shuffling"` grows an exact sample by domino shuffling, with no Markov chain.
+            `"flips"` is monotone coupling from the past, which is far slower unless the region is
+            thin. Only shuffling allows holes, or weights of 0. `"auto"` chooses the quicker method,
+            and the attribute `method` then names it.
+
+    Raises:
+        ValueError: If the region is not a mask or has no tiling, a weight is negative or not
+            finite, a table has the wrong shape, or the method cannot sample this region.
+        TypeError: If `weights` is not a pair.
 
     Example:
+        This region has one tiling, in which the first cell points right and the second left.
+
         >>> import jaxcftp
         >>> jaxcftp.sample(jaxcftp.Dominoes([[True, True, False]]), 0, 1).samples.tolist()
         [[[2, 4, 0]]]
 
-    Thurston (1990), American Mathematical Monthly 97, 757–773.
+    References:
+        Thurston (1990), American Mathematical Monthly 97, 757–773.
+
+        Elkies, Kuperberg, Larsen and Propp (1992), Journal of Algebraic Combinatorics 1, 219–234.
+
+        Propp (2003), Theoretical Computer Science 303, 267–301.
     """
 
     region: Converted[NumbersLike, np.ndarray] = static()
@@ -71,9 +104,17 @@ class Dominoes(Tiling):
     LEFT: ClassVar[int] = 4
 
     def heights(self, sample: ArrayLike) -> Numbers:
-        """Thurston's, at each corner of a cell, of a tiling or a batch. It is 0 outside the region.
+        """Compute Thurston's height function of a tiling.
 
-        It changes by 1 along a domino's side and by 3 across a domino, so a flip moves it by 4.
+        The height changes by 1 along the side of a domino and by 3 across its middle. So a flip,
+        which rotates two parallel dominoes, changes one height by 4.
+
+        Args:
+            sample: One tiling, [rows, columns], or a batch of them.
+
+        Returns:
+            An int32[rows + 1, columns + 1] array for each tiling, with the height at each corner of
+            a cell. It is 0 outside the region.
         """
         xp, partner = shaped(sample, self.region.shape)
         first, heights = _first_heights(self.region.tobytes(), self.region.shape)
@@ -86,17 +127,27 @@ class Dominoes(Tiling):
         return (found * np.broadcast_to(touched, flips.shape)).astype(np.int32)
 
     def log_weight(self, sample: ArrayLike) -> Numbers:
-        """The sum of the dominoes' log weights, of a tiling or a batch; -inf if it is no tiling."""
+        """Compute the unnormalised log probability of a tiling: the sum of its log weights.
+
+        Args:
+            sample: One tiling, [rows, columns], or a batch of them.
+
+        Returns:
+            One number for each sample. It is `-inf` if the sample is not a tiling of the region, or
+            uses a domino of weight 0.
+        """
         xp, x = shaped(sample, self.region.shape, self.weights)
         across = (x[..., :-1] == self.RIGHT) & (x[..., 1:] == self.LEFT)
         down = (x[..., :-1, :] == self.DOWN) & (x[..., 1:, :] == self.UP)
         laid = [y.reshape(*x.shape[:-2], y.shape[-2] * y.shape[-1]) for y in (across, down)]
-        whole = ((x > 0) == np.broadcast_to(self.region, x.shape)).all((-2, -1))
-        whole &= 2 * sum(y.sum(-1) for y in laid) == self.region.sum()
+        is_tiling = ((x > 0) == np.broadcast_to(self.region, x.shape)).all((-2, -1))
+        is_tiling &= 2 * sum(y.sum(-1) for y in laid) == self.region.sum()
         pairs = zip(laid, self.weights or (1.0, 1.0), strict=True)
-        return xp.where(whole, sum(log_powers(xp, y, xp.ravel(w)) for y, w in pairs), -np.inf)[()]
+        total = sum(log_powers(xp, y, xp.ravel(w)) for y, w in pairs)
+        return xp.where(is_tiling, total, -np.inf)[()]
 
     def usual_forms(self) -> Fields:
+        """Check the arguments, and return them in the forms in which they are kept."""
         region = _checked(self.region)
         return {"region": region, "weights": _weights(self.weights, region)}
 
@@ -145,12 +196,14 @@ class Dominoes(Tiling):
         return 1.0 if is_traced(odds) else float(max(np.max(odds), 1 / np.min(odds))) ** 2
 
     def fugacities(self) -> list[Numbers]:
+        """Return the tables of weights, since a weight of 0 forbids some tilings."""
         return list(self.weights or ())
 
     def list_states(self) -> np.ndarray:
         return super().list_states() if _first_hole(self.region) is None else _listed(self.region)
 
     def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """Refuse to let `dataclasses.replace` extend edited or traced weights to new cells."""
         if lost and self.weights is not None:
             region = _checked(arguments["region"])
             if region.shape != self.region.shape or (region & ~self.region).any():
@@ -160,6 +213,7 @@ class Dominoes(Tiling):
 
 @functools.lru_cache(maxsize=4)
 def _surface(packed: bytes, shape: tuple[int, int]) -> Surface:
+    """The heights of a region's tilings. The region comes as bytes, so that it can be cached."""
     region = np.frombuffer(packed, bool).reshape(shape)
     crossed, framed = _first_tiling(region), np.pad(region, 1)
     # A step between corners changes the height one way on black squares, the other on white.
@@ -182,7 +236,10 @@ def _placement(packed: bytes, shape: tuple[int, int]) -> Placement:
 
 
 def _listed(region: np.ndarray) -> np.ndarray:
-    """Every tiling, cell by cell. Each cell follows a partner before it, or chooses a later one."""
+    """List every tiling of a region that may have holes, by extending them cell by cell.
+
+    Each cell either completes a domino from above or from the left, or starts a new one.
+    """
     columns, framed = region.shape[1], np.pad(region, (0, 1))
     states = np.zeros((1, columns), np.int8)  # A row above the region.
     for i, j in np.ndindex(region.shape):
@@ -202,12 +259,13 @@ def _listed(region: np.ndarray) -> np.ndarray:
 
 
 def _signs(shape: tuple[int, ...]) -> np.ndarray:
+    """A chessboard of 1 on black squares, such as [0, 0], and -1 on white ones."""
     return 1 - 2 * (np.indices(shape).sum(0) % 2)
 
 
 @functools.lru_cache(maxsize=4)
 def _first_heights(packed: bytes, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Of the first tiling: whether each cell's partner is above it, and the corners' heights."""
+    """For the first tiling: whether each cell's partner is above it, and Thurston's heights."""
     region = np.frombuffer(packed, bool).reshape(shape)
     crossed, framed = _first_tiling(region), np.pad(region, 1)
     sides = np.append(framed[1:-1, 1:] | framed[1:-1, :-1], framed[1:, 1:-1] | framed[:-1, 1:-1])
@@ -224,7 +282,8 @@ def _first_heights(packed: bytes, shape: tuple[int, int]) -> tuple[np.ndarray, n
     return crossed[1][:-1, :-1], heights.reshape(sign.shape)
 
 
-def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
+def _weights(given: object, region: np.ndarray) -> tuple[Numbers, Numbers] | None:
+    """Check the weights, and return them as full tables that are 1 outside the region."""
     if given is None:
         return None
     inside = region[:, :-1] & region[:, 1:], region[:-1] & region[1:]
@@ -235,7 +294,8 @@ def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
         array = real(f"the weights {name}", each, allow_nan=True, allow_inf=True)
         if array.shape not in ((), used.shape):
             raise ValueError(f"the weights {name} have shape {array.shape}, not {used.shape}")
-        found.append(array := namespace(array).where(used, array, 1))
+        array = namespace(array).where(used, array, 1)
+        found.append(array)
         if not is_traced(array) and len(bad := np.argwhere(~((array >= 0) & (array < np.inf)))):
             raise ValueError(
                 f"the weight {name} at {bad[0].tolist()} is {array[tuple(bad[0])]:g}, but it must "
@@ -244,8 +304,12 @@ def _weights(given: Any, region: np.ndarray) -> tuple[Any, Any] | None:
     return found[0], found[1]
 
 
-def _flip_odds(surface: Surface, across: Any, down: Any) -> Any:
-    """At a black corner a rise turns two dominoes across into two down; at a white, back."""
+def _flip_odds(surface: Surface, across: Numbers, down: Numbers) -> Numbers:
+    """The factor by which raising each corner multiplies the weight of a tiling.
+
+    At a black corner, a rise turns two horizontal dominoes into two vertical ones. At a white
+    corner it does the opposite.
+    """
     xp, log = namespace(across, down), elementary.log
     logs = log(down[:, :-1]) + log(down[:, 1:]) - log(across[:-1]) - log(across[1:])
     logs = xp.where(xp.isfinite(logs), xp.clip(logs, -_MOST_LOG, _MOST_LOG), np.nan)
@@ -253,23 +317,50 @@ def _flip_odds(surface: Surface, across: Any, down: Any) -> Any:
 
 
 def aztec_diamond(order: int) -> np.ndarray:
-    """The Aztec diamond, as a bool[2 order, 2 order] region for `Dominoes`."""
+    r"""Make the Aztec diamond of a given order, as a region for `Dominoes`.
+
+    The diamond of order :math:`n` consists of the cells whose centres satisfy
+    :math:`|x| + |y| \le n`. It has :math:`2^{n(n+1)/2}` domino tilings.
+
+    Args:
+        order: Half the number of rows, from 1 to 2,048.
+
+    Returns:
+        A mask, bool[2 × order, 2 × order], that is true on the cells of the diamond.
+
+    Raises:
+        ValueError: If `order` is out of range.
+        TypeError: If `order` is not an integer.
+
+    Example:
+        >>> import jaxcftp
+        >>> print(jaxcftp.aztec_diamond(2).astype(int))
+        [[0 1 1 0]
+         [1 1 1 1]
+         [1 1 1 1]
+         [0 1 1 0]]
+
+    References:
+        Elkies, Kuperberg, Larsen and Propp (1992), Journal of Algebraic Combinatorics 1, 219–234.
+    """
     order = whole("order", order, 1, MOST_SIDE // 2)
     away = abs(np.arange(2 * order) - order + 0.5)
     return away[:, None] + away <= order
 
 
 def two_periodic(region: np.ndarray, weight: float) -> tuple[np.ndarray, np.ndarray]:
-    """`weight` on the four dominoes inside each of a lattice of 2 × 2 blocks, and 1 elsewhere.
+    """Two-periodic weights for `Dominoes`, as the pair (across, down).
 
-    On an Aztec diamond these are the weights of Chhita and Johansson (2016).
+    The plane is divided into 2 × 2 squares. A domino that lies within one square has the given
+    `weight`, and any other has the weight 1. On an Aztec diamond, these are the weights of Chhita
+    and Johansson (2016).
     """
     row, column = np.indices(region.shape) - np.array([0, len(region) // 2 + 1])[:, None, None]
     across, down = (np.where(x % 2 == 0, weight, 1.0) for x in (column, row))
     return across[:, :-1], down[:-1]
 
 
-def _checked(given: Any) -> np.ndarray:
+def _checked(given: object) -> np.ndarray:
     region = np.array(given)
     if region.ndim != 2 or region.dtype.kind not in "biuf" or not np.isin(region, (0, 1)).all():
         raise ValueError("region must be a 2-D array of bools, true on the cells to cover")
@@ -279,13 +370,20 @@ def _checked(given: Any) -> np.ndarray:
 
 
 def _first_hole(region: np.ndarray) -> np.ndarray | None:
-    """The row and column of a cell that the region surrounds, even at its corners."""
+    """The row and column of a cell in a hole, or None if there is no hole.
+
+    A gap that touches the outside at a corner does not count as a hole.
+    """
     pieces, count = ndimage.label(~np.pad(region, 1), np.ones((3, 3)))
     return None if count == 1 else np.argwhere(pieces > 1)[0] - 1
 
 
 def _first_tiling(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each corner, whether a domino crosses the side below it, and the side to its right."""
+    """Find one tiling by bipartite matching, or raise ValueError if there is none.
+
+    The two results say, for each corner, whether a domino crosses the lattice edge below that
+    corner, and whether one crosses the edge to its right.
+    """
     is_black = (np.indices(region.shape).sum(0) % 2 == 0).ravel()
     black, white = (np.flatnonzero(region.ravel() & x) for x in (is_black, ~is_black))
     if len(black) != len(white):
@@ -310,7 +408,10 @@ def _first_tiling(region: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _distance(inner: np.ndarray, forwards: list[np.ndarray], back: list[np.ndarray]) -> np.ndarray:
-    """From the corners that are not `inner`, given the length of each step along each axis."""
+    """The shortest distance to each corner from the corners that are not `inner`.
+
+    `forwards` and `back` give the length of every step in that sense, for each of the two axes.
+    """
     a, b = grid(inner.shape).edges.T
     lengths = [x for down, right in (forwards, back) for x in (down[:-1], right[:, :-1])]
     entries = np.concatenate(lengths, axis=None) + TINY, (np.append(a, b), np.append(b, a))
@@ -320,6 +421,7 @@ def _distance(inner: np.ndarray, forwards: list[np.ndarray], back: list[np.ndarr
 
 
 def _directions(below: Array, beside: Array, heights: Array) -> Array:
+    """Turn heights into samples. `below` and `beside` are the results of `_first_tiling`."""
     shape = heights.shape[-2:]
     sign = 1 - 2 * (jnp.indices(shape, np.int8).sum(0, dtype=np.int8) & 1)
 

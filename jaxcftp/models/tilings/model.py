@@ -1,7 +1,8 @@
-"""What the models of tilings share.
+"""The base classes of the tiling models.
 
-Each is a `Surface` of heights, which flips can sample. Dominoes and lozenges are also a `Board`,
-which shuffling can sample, and `Tiling` chooses between the two.
+Every such model is a `HeightModel`: its states correspond to the height functions of a `Surface`,
+which coupling from the past can sample by flips. A `Tiling` also corresponds to the domino tilings
+of a `Board`, which shuffling can sample, and it chooses between the two methods.
 """
 
 import dataclasses
@@ -25,24 +26,36 @@ from jaxcftp.tracing.kernels import BuiltIn
 
 FLIPS, SHUFFLING = "flips", "shuffling"
 _ADVICE = (
-    "A large tiling needs a number of steps that grows as the square of its side, or far "
-    "faster if its weights make a smooth region."
+    "The number of steps that flips need grows as the square of the region's side, and far "
+    "faster if the weights create a smooth (gaseous) phase."
 )
-# A region with this many cells for each block of the least diamond round it is not thin.
+# A region is thin if it has fewer cells than this for each block of the smallest diamond round it.
 _FAT_REGION = 1 / 4
-# In nanoseconds: flips, for each free height and squared range; shuffling, for each byte of table.
+# Rough costs in nanoseconds. Flips pay for each free height, times the square of the greatest range
+# of a height. Shuffling pays for each byte of its tables.
 _FLIP_PRICE, _SHUFFLE_PRICE = 7.0, 0.3
 
 
 class HeightModel(BuiltIn):
+    """A model whose states correspond to integer height functions on a rectangle."""
+
     def surface(self) -> Surface:
-        """The heights that stand for the tilings."""
+        """Describe the height functions that correspond to this model's states."""
         raise NotImplementedError
 
     def heights(self, sample: ArrayLike) -> Numbers:
+        """Compute the height function of one sample, or of each in a batch."""
         raise NotImplementedError
 
     def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Compute the statistics by which `checks.compare` judges a sampler.
+
+        Args:
+            states: A batch of samples.
+
+        Returns:
+            By name: the sum of the heights, the sum of their squares, and the heights themselves.
+        """
         heights = np.asarray(self.heights(states), np.int32)
         squares = (heights.astype(float) ** 2).sum((1, 2))
         return {
@@ -52,22 +65,25 @@ class HeightModel(BuiltIn):
         }
 
     def rise_odds(self) -> Numbers:
-        """The factor by which a rise multiplies a tiling's weight: one number, or one a site."""
+        """Return the factor by which raising a height multiplies the weight, overall or by site."""
         return np.array(1)
 
     def build(self) -> Built:
+        """Build the kernel that flips the heights."""
         return Built(self.flip_kernel(), advice=_ADVICE)
 
     def flip_kernel(self) -> Kernel:
+        """Return the kernel for coupling from the past by flips."""
         odds = self.rise_odds()
         return flips(self.surface(), odds).requiring((odds >= 0) & (odds < np.inf))
 
     def list_states(self) -> np.ndarray:
-        """Give each site in turn every height that its earlier neighbours allow."""
+        """List every state of a small model, with one in each row, in the form of a sample."""
         bottom, top, least, span, decode = checked(self).surface()
         rises = [np.broadcast_to(x, top.shape) for x in least]
         columns, free = top.shape[1], bottom < top
         states = np.zeros((1, 0), np.int16)
+        # Each site in turn takes every height that its earlier neighbours allow.
         for i, j in np.ndindex(top.shape):
             low, high = np.full(len(states), bottom[i, j]), np.full(len(states), top[i, j])
             for (down, right), rise in zip(STEPS, rises, strict=False):
@@ -81,31 +97,36 @@ class HeightModel(BuiltIn):
 
 
 class Tiling(HeightModel):
+    """A height model that can be sampled by domino shuffling as well as by flips."""
+
     method: str
 
     def board(self) -> Board:
+        """Return the board whose domino tilings correspond to this model's states."""
         raise NotImplementedError
 
     def placement(self) -> Placement:
-        """The board inside a diamond. It raises `CannotShuffle` if there is no such diamond."""
+        """Place the board inside an Aztec diamond, or raise `CannotShuffle` if none will do."""
         raise NotImplementedError
 
     def board_weights(self) -> tuple[Wide, Wide] | None:
-        """The weights of the board's dominoes across and down, or None if all are known to be 1."""
+        """Return the weights of the horizontal and vertical dominoes, or None if all are 1."""
         raise NotImplementedError
 
     def shuffling_kernel(self) -> Kernel:
+        """Return the kernel that samples by domino shuffling."""
         raise NotImplementedError
 
     def against_flips(self) -> str:
-        """Why flips cannot reach every tiling, or "" if they can."""
+        """Return the reason why flips may not reach every tiling, or "" if there is none."""
         return ""
 
     def slowness_of_flips(self) -> float:
-        """A guess at the factor by which the weights slow flips down."""
+        """Estimate the factor by which the weights slow the flips down."""
         return 1.0
 
     def build(self) -> Built:
+        """Choose the method and build its kernel."""
         method = self.requested("method")
         require_choice("method", method, (AUTO, FLIPS, SHUFFLING))
         traced = is_traced(parameters_of(self))
@@ -117,11 +138,13 @@ class Tiling(HeightModel):
             return Built(self.flip_kernel(), FLIPS, self._advice_on_flips)
         if obstacle := self._against_shuffling():
             raise ValueError(f"{obstacle}; use method='auto'")
-        # The tables take a while, so they wait for a job. A tracer must not outlive its trace.
+        # The tables are slow to compute, so that waits until a job needs them. Traced tables are
+        # not cached, because a tracer must not outlive its trace.
         kernel = self.shuffling_kernel if traced else functools.cache(self.shuffling_kernel)
         return Built(lambda trace: kernel(), SHUFFLING)
 
     def with_chain(self) -> Self:
+        """Return this model with `method="flips"`, for diagnostics that need a Markov chain."""
         if self.method == FLIPS:
             return self
         if choice_left_to(self) is None:
@@ -132,6 +155,14 @@ class Tiling(HeightModel):
         return dataclasses.replace(self, **changes)
 
     def exact_log_partition(self) -> float:
+        """Compute the logarithm of the total weight of all tilings, by urban renewal.
+
+        Returns:
+            log Z. If all the weights are 1, this is the logarithm of the number of tilings.
+
+        Raises:
+            ValueError: If shuffling cannot sample this region.
+        """
         if obstacle := self._against_shuffling():
             raise ValueError(
                 f"the partition function of a tiling comes from shuffling, but {obstacle}"
@@ -139,6 +170,7 @@ class Tiling(HeightModel):
         return float(boards.log_partition(self.placement(), self.board_weights()))
 
     def _against_shuffling(self) -> str:
+        """The reason why shuffling cannot sample this model, or "" if it can."""
         try:
             placement, weights = self.placement(), self.board_weights()
             if weights is not None:
@@ -152,6 +184,7 @@ class Tiling(HeightModel):
         )
 
     def _quicker(self) -> str:
+        """The method that should be quicker, among those that can sample this model."""
         against_flips = self.against_flips()
         if not against_flips and self._is_too_thin_to_shuffle():
             return FLIPS
@@ -160,7 +193,7 @@ class Tiling(HeightModel):
             raise ValueError(
                 f"no method can sample these tilings: {against_flips}, and {against_shuffling}. "
                 "Flips can sample a region with no holes and with positive weights. You could fill "
-                "a hole in, or cut a way to it, but that changes the region and so the law"
+                "a hole in, or open it to the outside, but that changes the region and so the law"
             )
         return FLIPS if against_shuffling else SHUFFLING
 
@@ -176,11 +209,9 @@ class Tiling(HeightModel):
 
     def _advice_on_flips(self) -> str:
         obstacle = self._against_shuffling()
-        return (
-            f"{_ADVICE} Unfortunately {obstacle}."
-            if obstacle
-            else f"{_ADVICE} Use method='shuffling'."
-        )
+        if obstacle:
+            return f"{_ADVICE} The other method is not available, because {obstacle}."
+        return f"{_ADVICE} Use method='shuffling'."
 
 
 def cube_weight(given: object) -> Numbers:

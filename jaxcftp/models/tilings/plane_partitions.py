@@ -25,22 +25,41 @@ from jaxcftp.models.tilings.surface import MOST_SIDE, Surface
 
 @model
 class PlanePartitions(Tiling):
-    """π ∝ q^volume on stacks of cubes in the corner of an a × b × c box.
+    r"""Random plane partitions in a box, which are also the lozenge tilings of a hexagon.
 
-    A sample is int32[a, b]: heights from 0 to c, weakly decreasing along both axes.
+    A plane partition is a pile of cubes in the corner of an a × b × c box. If the column at (i, j)
+    has :math:`x_{ij}` cubes, the pile has the probability
+
+    .. math::
+
+        \pi(x) \propto q^{\sum_{i,j} x_{ij}}.
+
+    A sample is int32[a, b]. Its entries are from 0 to c, and weakly decrease along both axes.
 
     Args:
-        a, b, c: The sides of the box.
-        q: The weight of a cube. It may be traced.
-        method: "shuffling" grows an exact sample with no chain. "flips" is coupling from the past,
-            and is far slower unless the region is thin. "auto" takes the quicker.
+        a: The number of rows of the box's floor, from 1 to 4,096.
+        b: The number of columns of its floor, from 1 to 4,096.
+        c: The height of the box, from 1 to 4,096.
+        q: The weight of a cube, at least 0. The default, 1, gives the uniform law. It may be
+            traced.
+        method: `"shuffling"` grows an exact sample by domino shuffling, with no Markov chain.
+            `"flips"` is monotone coupling from the past, which is far slower unless the box is
+            thin. `"auto"` chooses the quicker method, and the attribute `method` then names it.
+
+    Raises:
+        ValueError: If a side is out of range, `q` is negative, or the method cannot sample this
+            box.
+        TypeError: If a side is not an integer.
 
     Example:
         >>> import jaxcftp
         >>> jaxcftp.sample(jaxcftp.PlanePartitions(2, 3, 4), 0, 10).samples.shape
         (10, 2, 3)
 
-    Cohn, Larsen and Propp (1998), New York Journal of Mathematics 4, 137–165.
+    References:
+        Cohn, Larsen and Propp (1998), New York Journal of Mathematics 4, 137–165.
+
+        Propp (2003), Theoretical Computer Science 303, 267–301.
     """
 
     a: int = static()
@@ -51,11 +70,26 @@ class PlanePartitions(Tiling):
     method: str = choice(default=AUTO)
 
     def heights(self, sample: ArrayLike) -> Numbers:
-        """The cubes in each column, which is the sample itself."""
+        """Return the height function, which for this model is the sample itself.
+
+        Args:
+            sample: One plane partition, [a, b], or a batch of them.
+
+        Returns:
+            The number of cubes in each column, in the same shape.
+        """
         return shaped(sample, (self.a, self.b))[1]
 
     def log_weight(self, x: ArrayLike) -> Numbers:
-        """The volume times log q, of one stack or of a batch; -inf if it is no stack in the box."""
+        """Compute the unnormalised log probability of a pile: its volume times log q.
+
+        Args:
+            x: One plane partition, [a, b], or a batch of them.
+
+        Returns:
+            One number for each sample. It is `-inf` if the entries increase along an axis, or do
+            not fit in the box.
+        """
         xp, flat = flat_numbers(x, (self.a, self.b), self.q)
         x = flat.reshape(*flat.shape[:-1], self.a, self.b)
         falls = [(xp.diff(x, axis=axis) <= 0).all((-2, -1)) for axis in (-2, -1)]
@@ -63,22 +97,36 @@ class PlanePartitions(Tiling):
         return xp.where(fits, log_powers(xp, flat.sum(-1, keepdims=True), self.q), -np.inf)[()]
 
     def exact_log_partition(self) -> float:
-        """By MacMahon's product, Π (1 - q^(i + j + c - 1)) / (1 - q^(i + j - 1))."""
+        r"""Compute the logarithm of the partition function, by MacMahon's formula.
+
+        .. math::
+
+            Z = \prod_{i=1}^{a} \prod_{j=1}^{b} \frac{1 - q^{i + j + c - 1}}{1 - q^{i + j - 1}}
+
+        Returns:
+            log Z. If `q` is 1, this is the logarithm of the number of plane partitions.
+        """
         hooks = np.add.outer(np.arange(self.a), np.arange(self.b)) + 1
-        if self.q in (0, 1):
-            return float(self.q * np.log1p(self.c / hooks).sum())
-        slope = abs(np.log(self.q))  # for q above 1, count the cubes that are missing
+        if self.q == 0:
+            return 0.0
+        if self.q == 1:
+            return float(np.log1p(self.c / hooks).sum())
+        slope = abs(np.log(self.q))  # For q above 1, weigh the missing cubes by 1 / q instead.
         ratios = np.expm1(-slope * (hooks + self.c)) / np.expm1(-slope * hooks)
-        return float(np.log(ratios).sum() + (self.q > 1) * slope * self.a * self.b * self.c)
+        full_box = slope * self.a * self.b * self.c if self.q > 1 else 0.0
+        return float(np.log(ratios).sum() + full_box)
 
     def fugacities(self) -> list[Numbers]:
+        """Return `q`, which forbids every cube when it is 0."""
         return [self.q]
 
     def usual_forms(self) -> Fields:
+        """Check the arguments, and return them in the forms in which they are kept."""
         sides = {name: whole(name, getattr(self, name), 1, MOST_SIDE) for name in "abc"}
         return sides | {"q": cube_weight(self.q)}
 
     def surface(self) -> Surface:
+        """Describe the columns, with fixed heights of c behind them and 0 in front."""
         floor = np.zeros((self.a + 1, self.b + 1), int)
         bottom = np.pad(floor, ((1, 0), (1, 0)), constant_values=self.c)
         top = bottom.copy()
@@ -98,11 +146,12 @@ class PlanePartitions(Tiling):
         return bricks.weights(self._hexagon(), self.q, direction=1)
 
     def shuffling_kernel(self) -> Kernel:
-        """Each diagonal of the partition is the vertical dominoes of one row of the hexagon."""
+        """Return the kernel that shuffles the hexagon, and reads the columns off its tiling."""
         rows, columns = bricks.upward_cells(self._hexagon())
         i, j = np.indices((self.a, self.b), np.int32)
         row = j - i + self.a
-        # The highest column of a diagonal is the rightmost domino of its row.
+        # Each diagonal of the partition corresponds to the vertical dominoes in one row of the
+        # hexagon. The highest column of a diagonal is the rightmost domino of its row.
         from_left = np.minimum(self.a - 1 - i, self.b - 1 - j)
         first_triangle = np.maximum(self.b - row, 0)
         decode = Partial(_from_dominoes, row, from_left, first_triangle + from_left)

@@ -1,14 +1,21 @@
 """A polygon on the triangular lattice, and the lowest and highest of its lozenge tilings.
 
-Vertex (a, b) is a steps in direction 0 and b in direction 1. A height h counts cubes: along an edge
-it changes by `LEAST` or by one more, and 3h + a - b is Thurston's height function.
+Vertex (a, b) lies a steps in direction 0 and b steps in direction 1. Its height h counts cubes, and
+3h + a - b is Thurston's height function. Along an edge of the lattice, h changes by that
+direction's entry of `LEAST`, or by one more.
 
-Thurston (1990), American Mathematical Monthly 97, 757–773.
+The boundary fixes the heights of its own vertices. The highest that any other vertex can be is then
+given by a shortest path from the boundary, and likewise the lowest. The polygon has a tiling if,
+and only if, the boundary's heights close up and no such path contradicts them.
+
+References:
+    Thurston (1990), American Mathematical Monthly 97, 757–773.
 """
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,21 +25,23 @@ from jaxcftp.models.tilings.surface import MOST_SIDE, STEPS, TINY
 
 Sides = tuple[tuple[int, int], ...]  # The direction and the length of each.
 DIRECTIONS = np.array([(1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1)])
-_RISES = np.array([0, 0, 1, 0, 0, -1])  # of h, along a side in each direction
-LEAST = -1, 0, -1  # along each of `STEPS`
-MARGIN = 2  # vertices round the polygon, in its arrays
+_RISES = np.array([0, 0, 1, 0, 0, -1])  # The change of h along the boundary, in each direction.
+LEAST = -1, 0, -1  # The least change of h along each of `STEPS`.
+MARGIN = 2  # The arrays have this many spare vertices on every side of the polygon.
 
 
 class Polygon(NamedTuple):
-    bottom: np.ndarray  # 0 outside, as `top` is
-    top: np.ndarray
-    vertices: np.ndarray  # whether each is in the polygon or on its boundary
+    """The arrays that describe a polygon, each indexed by the vertex (a, b)."""
+
+    bottom: np.ndarray  # the heights of the lowest tiling, and 0 outside
+    top: np.ndarray  # the heights of the highest tiling, and 0 outside
+    vertices: np.ndarray  # whether the vertex is in the polygon or on its boundary
     triangles: np.ndarray  # whether (a, b), (a + 1, b), (a, b + 1) is inside
     downward: np.ndarray  # and whether (a + 1, b), (a + 1, b + 1), (a, b + 1) is
-    around: np.ndarray | None  # heights that go on outside it, unless it overhangs itself
+    around: np.ndarray | None  # heights extended beyond the polygon; None if it overhangs itself
 
 
-def checked(boundary: Any) -> Sides:
+def checked(boundary: Iterable[Sequence[int]]) -> Sides:
     try:
         sides = tuple((operator.index(k), operator.index(length)) for k, length in boundary)
     except (TypeError, ValueError):
@@ -48,6 +57,7 @@ def checked(boundary: Any) -> Sides:
 
 @functools.lru_cache(maxsize=4)
 def polygon(sides: Sides) -> Polygon:
+    """Find the triangles and the extreme tilings of a polygon, or say why it has no tiling."""
     walk = np.repeat(*np.array(sides, int).reshape(-1, 2).T)
     ends = _corners(walk)
     if surplus := _RISES[walk].sum():
@@ -82,7 +92,7 @@ def _corners(walk: np.ndarray) -> np.ndarray:
     if len(walk) < 3 or ends[-1].any():
         a, b = ends[-1] if len(walk) else (0, 0)
         raise ValueError(
-            f"boundary does not close round any area: it ends {a} steps in direction 0 and {b} in "
+            f"boundary does not close into a polygon: it ends {a} steps in direction 0 and {b} in "
             "direction 1 from its start"
         )
     first = np.unique(ends, axis=0, return_index=True)[1]
@@ -95,8 +105,13 @@ def _corners(walk: np.ndarray) -> np.ndarray:
     return ends - ends.min(0) + MARGIN
 
 
-def _highest(edges: Any, ends: np.ndarray, heights: np.ndarray, sign: int) -> np.ndarray:
-    """The most that sign × h can be, given its `heights` at `ends`, by way of these edges."""
+def _highest(
+    edges: Sequence[np.ndarray], ends: np.ndarray, heights: np.ndarray, sign: int
+) -> np.ndarray:
+    """The greatest value of sign × h at each vertex, given its values, `heights`, at `ends`.
+
+    It is a shortest path along the `edges`, which are a mask for each of `STEPS`.
+    """
     shape, parts = edges[0].shape, []
     for present, step, least in zip(edges, STEPS, LEAST, strict=True):
         here = np.argwhere(present)

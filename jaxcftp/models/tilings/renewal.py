@@ -1,18 +1,29 @@
-"""The tables of weighted domino shuffling, by urban renewal.
+r"""The probabilities of weighted domino shuffling, computed by urban renewal.
 
-The Aztec diamond of order k is covered by k × k *blocks*, which are the 2 × 2 squares of one
-colour, and every domino lies in exactly one of them. Block (i, j) has its top left cell in row
-i + j and column j - i + k - 1. Urban renewal divides each block's four weights by the block's own
-partition function, top × bottom + left × right. That gives the weights of a diamond of order k - 1
-whose tilings the shuffle turns into those of order k. The same pass gives the probability with
-which the shuffle fills an empty block with two horizontal dominoes, and the partition function.
+The Aztec diamond of order k is covered by k × k overlapping *blocks*, which are its 2 × 2 squares
+of one colour in a chessboard pattern. Every possible domino lies in exactly one block, as its top,
+right, left or bottom domino. Block (i, j) has its top left cell in row i + j and column j - i + k -
+1.
 
-A weight is kept as mantissa × 2^exponent × ε^power. The separate exponent means that nothing
-overflows, and that each step has a relative error of a few ULP however extreme the weights are.
-A weight of 0 is ε, in the limit ε → 0, so nothing is ever divided by 0. The weights allow a tiling
-if, and only if, the partition function has power 0.
+*Urban renewal* divides the four weights of each block by the block's own partition function,
 
-Propp (2003), Theoretical Computer Science 303, 267–301.
+.. math::
+
+    \Delta = w_\text{top} w_\text{bottom} + w_\text{left} w_\text{right},
+
+and regroups them as the weights of a diamond of order k - 1. Propp showed that one shuffle turns an
+exact sample of that smaller diamond into an exact sample of the larger, if it fills each empty
+block with two horizontal dominoes with probability :math:`w_\text{top} w_\text{bottom} / \Delta`.
+The partition function of the diamond is the product of :math:`\Delta` over all blocks and all
+orders.
+
+A weight is stored as mantissa × 2^exponent × ε^power. With a separate exponent nothing overflows,
+and each step has a relative error of a few ULP, however extreme the weights are. A weight of 0 is
+treated as ε in the limit ε → 0, so nothing is ever divided by 0. The weights allow a tiling if, and
+only if, the partition function has the power 0.
+
+References:
+    Propp (2003), Theoretical Computer Science 303, 267–301.
 """
 
 from collections.abc import Iterator
@@ -36,7 +47,7 @@ class Weights(NamedTuple):
 
 
 class Renewal(NamedTuple):
-    """What one order gives. Each array has an entry for each block."""
+    """The results of urban renewal at one order. Each array has an entry for each block."""
 
     horizontal: Numbers  # The probability of the horizontal pair,
     vertical: Numbers  # and of the vertical pair, each at full relative precision.
@@ -49,7 +60,7 @@ def renew(weights: Weights) -> Renewal:
     xp = namespace(weights)
     mantissa, exponent, power = weights
     across, down = exponent[TOP] + exponent[BOTTOM], exponent[LEFT] + exponent[RIGHT]
-    lead = across - down
+    lead = across - down  # By how many binary orders the horizontal pair outweighs the vertical.
     least_power = None
     if power is not None:
         power_across, power_down = power[TOP] + power[BOTTOM], power[LEFT] + power[RIGHT]
@@ -107,7 +118,7 @@ def log_partition(weights: Weights) -> float:
 
 
 def some_tiling(weights: Weights) -> np.ndarray:
-    """bool[4, order, order]: an allowed tiling, by a shuffle that takes each likelier pair."""
+    """Find an allowed tiling, bool[4, order, order], by always choosing the likelier pair."""
     choices = [np.asarray(step.horizontal > step.vertical) for step in renewals(weights)]
     tiling = np.zeros((4, 0, 0), bool)
     for horizontal in reversed(choices):

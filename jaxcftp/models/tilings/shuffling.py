@@ -1,19 +1,25 @@
-"""Domino shuffling: an exact sample of an Aztec diamond, grown one order at a time.
+"""Domino shuffling, which grows an exact sample of an Aztec diamond one order at a time.
 
-This is not coupling from the past, and there is no chain. To go from order k - 1 to order k, each
-domino slides one cell outwards, two that would pass through each other are destroyed, and each
-empty 2 × 2 block is filled with a random pair. `renewal` explains blocks, and gives the pairs'
-probabilities.
+This is not coupling from the past, and it runs no Markov chain. To go from order k - 1 to order k,
+any two dominoes that would pass through each other are destroyed, every other domino slides by one
+cell in its own direction, and each empty 2 × 2 block is filled with a random pair of dominoes. If
+the smaller tiling is an exact sample, then so is the larger. Elkies and others proved that for the
+uniform law, where the pair is chosen by a fair coin, and Propp extended it to any weights.
+`renewal` defines the blocks, and computes the probabilities for weighted pairs.
 
-A tiling is four *planes* of bits, one for each domino of a block. Block (i, j) is bit i % 32 of
-word i // 32 × width + j, so a slide is a shift of bits and of words, and 32 blocks move at once.
-The early orders run in smaller arrays, in a few *stages*.
+A tiling is stored as four *planes* of bits, one for each domino of a block. Block (i, j) is bit
+`i % 32` of word `(i // 32) * width + j`. A slide is then a shift of bits and of words, and 32
+blocks move at once. The orders are grouped in a few *stages*, so that the early ones can use
+smaller arrays.
 
-Fair choices take one random bit for each block. A weighted choice compares a random fraction with
-a 32-bit threshold, one binary digit at a time and for 32 blocks at once. The comparison stops when
-every block is decided, which leaves the result as it would have been and halves the work.
+A fair choice takes one random bit for each block. A weighted choice compares a random fraction with
+a 32-bit threshold, one binary digit at a time and for 32 blocks at once. The comparison stops as
+soon as every block is decided, which halves the work and does not change the result.
 
-Elkies, Kuperberg, Larsen and Propp (1992), Journal of Algebraic Combinatorics 1, 219–234.
+References:
+    Elkies, Kuperberg, Larsen and Propp (1992), Journal of Algebraic Combinatorics 1, 219–234.
+
+    Propp (2003), Theoretical Computer Science 303, 267–301.
 """
 
 import dataclasses
@@ -40,14 +46,16 @@ u32 = np.uint32
 BITS = 32
 # The direction of a cell's partner, as in a sample of `Dominoes`.
 TO_UP, TO_RIGHT, TO_DOWN, TO_LEFT = 1, 2, 3, 4
-# A table has a plane for each binary digit of the thresholds, and then these two.
+# A table has a plane for each binary digit of the thresholds, and then two more. They mark the
+# blocks whose pair is certainly horizontal, and the blocks whose pair is random.
 CERTAIN, RANDOM = BITS, BITS + 1
 _TABLE_PLANES = BITS + 2
 _DIGITS_AT_ONCE = 4
-_STAGE_SHARES = 0.5, 0.8  # Of the order. More stages would save little, and take long to compile.
+# Stages end near these fractions of the order. More would save little, and be slow to compile.
+_STAGE_SHARES = 0.5, 0.8
 _VECTOR = 8  # A stage's width is a multiple of this many words.
 _FAIR_TILE_WORDS, _WEIGHTED_TILE_WORDS = 2**13, 2**12
-_CELL_BYTES = 4  # Of working memory, for each cell of the diamond's square.
+_CELL_BYTES = 4  # The working memory for each cell of the diamond's bounding square.
 
 
 class Stage(NamedTuple):
@@ -81,8 +89,10 @@ def table_bytes(order: int) -> int:
 
 @pytree
 class Shuffling(Direct):
+    """The kernel of domino shuffling. It has no chain, so `finish` does all the work."""
+
     tables: list[Numbers] | None  # For each stage uint32[orders, planes, words]; None if all fair.
-    source: Numbers  # Which of `_directions` each entry of the result is. See `cell_numbers`.
+    source: Numbers  # For each cell that `decode` needs, its row of `_directions`.
     decode: Callable[[Array], Array]  # A `Partial` from those directions to samples.
     order: int = dataclasses.field(metadata=STATIC)
 
@@ -138,13 +148,21 @@ def _grown(planes: Array, stage: Stage, table: Array | None, keys: Array) -> Arr
 
 
 def _fair_choices(keys: Array, order: Array, words: int) -> Array:
-    """The first words of the order's stream serve half the blocks, and the second the rest."""
+    """One fair bit for each block, which is 1 for a horizontal pair.
+
+    Each order has its own random stream. The first word of each counter serves the first half of
+    the blocks, and the second word serves the other half.
+    """
     halves = words_at(keys[:, None], order.astype(u32), lax.iota(u32, words // 2)[None])
     return settle(jnp.concatenate(settle_words(*halves), axis=1))
 
 
 def _weighted_choices(keys: Array, order: Array, table: Array, empty: Array) -> Array:
-    """Digits 2d and 2d + 1 of the random fractions are the two words of stream 16 order + d."""
+    """One bit for each empty block, which is 1 if its random fraction is below its threshold.
+
+    Binary digits 2d and 2d + 1 of the fractions are the two words of stream 16 × order + d. A block
+    is *tied* while the digits of its fraction have all equalled those of its threshold.
+    """
     counters = lax.iota(u32, empty.shape[1])[None]
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
@@ -217,7 +235,7 @@ def tables_for(weights: Weights) -> tuple[list[Numbers], Numbers | bool]:
 
 
 def _traced_tables(weights: Weights, order: int) -> tuple[list[Numbers], Array]:
-    """Shapes cannot shrink inside a loop, so each order is padded, and the padding is ignored."""
+    """`tables_for` under a trace. Shapes cannot shrink in a loop, so each order is padded."""
 
     def step(stage: Stage, weights: Weights, size: Array) -> tuple[Weights, tuple[Array, Array]]:
         found = renew(weights)

@@ -1,16 +1,31 @@
-"""Integer heights whose neighbours' differences are bounded, and the sandwich that samples them.
+"""Monotone coupling from the past for integer heights whose neighbours' differences are bounded.
 
-A move raises or lowers one height by 1 if the bounds allow. The rectangle is flattened, with rows
-of such a length that every second site is of one colour, or every third if diagonals are neighbours
-too. A colour's neighbours are then shifts of the other colours' arrays. Bounds are those arrays,
-each [2 chains, lanes, cells]. Each cell has a random byte for a step, and each colour's turn spends
-one bit of it: so a step is four sweeps, or with three colours two. With weights, all of a site's
-turns in a step are drawn together, as the bits of one level.
+**The chain.** A *flip* chooses to move one height up, with probability q / (1 + q), or else down.
+It moves the height by 1 if its neighbours allow that. This satisfies detailed balance for the law
+in which each unit of height has the weight q. The sites are coloured so that no two neighbours
+share a colour, and a *sweep* flips all the sites of each colour in turn.
+
+**Why the samples are exact.** If one surface lies above another and both make the same choices,
+then it stays above. So every copy of the chain stays between the two that start from the lowest and
+the highest surface. If those two agree at time 0, their common value is an exact sample.
+
+**Layout.** The rectangle is flattened, with its rows padded to a length at which every second site
+has the same colour, or every third site if one diagonal also joins neighbours. Each colour has its
+own array of *cells*, and the neighbours of those cells are shifts of the other colours' arrays. The
+bounds are these arrays, each [2 chains, lanes, cells].
+
+In one step, each index of a cell has one random byte, which the colours share. Each flip uses one
+bit of it, so a step is four sweeps with two colours, or two sweeps with three. With weights, the
+bits for all of one site's flips in a step are drawn together, as one level of `common.noise`.
+
+References:
+    Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,35 +36,43 @@ from jaxcftp.core.kernel import DISPATCH_BYTES, PATIENCE, Hints, Kernel
 from jaxcftp.core.keys import random_words
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
+from jaxcftp.core.types import Numbers
 from jaxcftp.core.xla import settle
 from jaxcftp.models.common.noise import Levels, levels
 
-SWEEPS = 4  # in a step, with two colours
+SWEEPS = 4  # The sweeps in one step, if there are two colours.
 MOST_SIDE = 4096
-STEPS = (1, 0), (0, 1), (1, -1)  # to a site's neighbours
-TINY = 1e-9  # added to the lengths in a sparse graph, where 0 could be taken for no edge
-_TILE_BYTES, _MOST_LANES = 2**17, 1024
-_TURNS = 8  # bits in a cell's noise
+STEPS = (1, 0), (0, 1), (1, -1)  # The offsets of a site's neighbours. Their opposites count too.
+TINY = 1e-9  # This is added to the lengths in a sparse graph, where 0 could be taken for no edge.
+_TILE_BYTES, _MOST_LANES = 2**17, 1024  # The limits of a tile on a CPU.
+_TURNS = 8  # The random bits of a cell in one step, each of which serves one flip.
 
 
 class Surface(NamedTuple):
-    """Along each of two or three `STEPS`, a height rises by from `least` to `least + span`."""
+    """A set of height functions on a rectangle, and the way to turn one into a sample.
 
-    bottom: np.ndarray  # equal to `top` all round the frame
-    top: np.ndarray
-    least: tuple[Any, ...]  # for each step: one number, or an array shaped like `top`
+    Along each of the first two or three `STEPS`, the height changes by at least `least` and at most
+    `least + span`.
+    """
+
+    bottom: np.ndarray  # [rows, columns]: the lowest surface, which equals `top` round the edge
+    top: np.ndarray  # [rows, columns]: the highest surface
+    least: tuple[int | np.ndarray, ...]  # for each step: one number, or an array shaped like `top`
     span: int
-    decode: Any  # a `Partial` from heights [..., rows, columns] to samples
+    decode: Callable[[Numbers], Array]  # a `Partial` from heights [..., rows, columns] to samples
 
 
 @pytree
 class Heights(Kernel):
-    initial: list[Any]  # for each colour, [2, cells]
-    allowance: list[list[Any]]  # how far a height may be above each of its neighbours
-    span: Any
-    rises: Levels | None  # by colour and cell; a bit of 1 is a move up. None for a fair coin
-    fair: Any  # whether traced weights turn out to be a fair coin; None if they are not traced
-    decode: Any
+    """The lower and upper chains of a `Surface`. The function `flips` builds one."""
+
+    initial: list[Numbers]  # For each colour, [2, cells]: the lowest and the highest surface
+    # For each colour and each neighbour, [] or [cells]: how far a height may be above that one.
+    allowance: list[list[Numbers]]
+    span: Numbers  # []
+    rises: Levels | None  # The law of the bits, where 1 is a move up. None if they are fair coins.
+    fair: Numbers | None  # bool[]: whether traced weights are all 1. None if they are not traced.
+    decode: Callable[[Numbers], Array]
     shape: tuple[int, int] = dataclasses.field(metadata=STATIC)
 
     def start(self, lanes: int) -> list[Array]:
@@ -103,7 +126,7 @@ class Heights(Kernel):
         )
 
     def _noise(self, keys: Array, cells: int) -> Array:
-        """uint8[lanes, cells]."""
+        """The random bits of one step, as uint8[lanes, cells]."""
         fair = functools.partial(_fair_noise, keys, cells)
         if self.rises is None:
             return fair()
@@ -128,13 +151,17 @@ def _fair_noise(keys: Array, cells: int) -> Array:
 
 
 def _sizes(shape: tuple[int, ...], colours: int) -> tuple[int, int, int]:
-    """A row's length; and in a colour's array, the cells before the inner rows, and in them."""
+    """The padded length of a row, and two sizes within the array of one colour.
+
+    The *halo* is the number of cells before those that are updated, and there are as many after
+    them. The last result is the number of cells that are updated, which cover the inner rows.
+    """
     width = shape[1] + (-1 - shape[1]) % colours
     return width, (width + 1) // colours, max(1, -(-(shape[0] - 2) * width // colours))
 
 
-def _rises(odds: Any, sites: int, turns: int) -> Levels:
-    """Levels whose bits are independent coins, each 1 with these odds."""
+def _rises(odds: Numbers, sites: int, turns: int) -> Levels:
+    """The law of a level whose `turns` bits are independent, and are each 1 with these odds."""
     xp, ones = namespace(odds), np.bitwise_count(np.arange(2**turns)).tolist()
     odds = xp.pad(odds, (0, sites % 2)) if odds.ndim else odds[None]
     up, down = odds / (1 + odds), 1 / (1 + odds)
@@ -142,19 +169,24 @@ def _rises(odds: Any, sites: int, turns: int) -> Levels:
     return levels(chances[:-1].cumsum(0), chances[:0:-1].cumsum(0)[::-1], sites + sites % 2)
 
 
-def flips(surface: Surface, q: Any) -> Heights:
-    """A rise multiplies a tiling's weight by `q`, which is one number or one for each site."""
+def flips(surface: Surface, q: Numbers) -> Heights:
+    """Build the kernel of a surface.
+
+    Raising a height by 1 multiplies the weight by `q`, which is one number or one for each site.
+    """
     bottom, top, least, span, decode = surface
     colours, reach = len(least), max(top.max(), -bottom.min()) + span + 1
     (width, halo, cells), dtype = _sizes(top.shape, colours), np.min_scalar_type(-reach - 1)
 
-    def by_colour(x: Any) -> Any:
+    def by_colour(x: Numbers) -> Numbers:
         xp = namespace(x)
         flat = xp.pad(x, ((0, 0), (0, width - x.shape[1]))).ravel()
         return xp.pad(flat, (0, colours * (cells + 2 * halo) - len(flat))).reshape(-1, colours).T
 
-    def inner(x: Any, colour: int) -> Any:
-        return by_colour(x)[colour, halo : halo + cells] if np.ndim(x) else np.array(x)
+    def inner(x: int | Numbers, colour: int) -> Numbers:
+        if isinstance(x, int) or not x.ndim:
+            return np.array(x)
+        return by_colour(x)[colour, halo : halo + cells]
 
     before = [
         np.roll(x, step, (0, 1)) if np.ndim(x) else x for step, x in zip(STEPS, least, strict=False)
