@@ -1,1 +1,1 @@
-"""What several families of models share."""
+"""Code that several families of models share: parameters, observables and random noise."""

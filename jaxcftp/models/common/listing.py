@@ -1,15 +1,18 @@
-"""Help for models that list their states, so that `checks.exact_law` can weigh them."""
+"""List all the states of a small model, so that `checks.exact_law` can compute its law."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 MOST_STATES = 2**20
-_MOST_ENTRIES = 256 * MOST_STATES  # In all the states together.
+_MOST_ENTRIES = 256 * MOST_STATES  # Limits memory: the number of states times their length.
 
 
 def all_states(values: int, sites: int) -> np.ndarray:
-    """[states, sites]: every way to give each site a number below `values`, in counting order."""
+    """Return every assignment of 0 … values - 1 to the sites, as [states, sites].
+
+    The states are in lexicographic order, with the last site changing fastest.
+    """
     if sites * np.log2(values) > np.log2(MOST_STATES):
         raise _too_many()
     digits = np.empty((values**sites, sites), np.min_scalar_type(-values))
@@ -19,7 +22,10 @@ def all_states(values: int, sites: int) -> np.ndarray:
 
 
 def extended(states: np.ndarray, allowed: Mapping[int, np.ndarray]) -> np.ndarray:
-    """Give the states one more entry. `allowed[value]` marks the states that may take `value`."""
+    """Extend partial states by one more entry, in every way that is allowed.
+
+    `allowed[value]` is a bool for each of the `states`, true if it may be extended by `value`.
+    """
     count = sum(mask.sum() for mask in allowed.values())
     if count > MOST_STATES or count * states.shape[1] > _MOST_ENTRIES:
         raise _too_many()

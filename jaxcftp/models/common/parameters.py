@@ -1,4 +1,8 @@
-"""Check and shape the parameters of a model on a graph, whether they are concrete or traced."""
+"""Check the parameters of a model on a graph, and do the arithmetic that kernels share.
+
+A parameter is *concrete* if its value is known, and is then a float64 NumPy array. Inside a JAX
+transformation it may be *traced*, and is then a float32 JAX array. The functions here take either.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,9 +18,12 @@ from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.graphs.labels import numbered_order
 
+_MOST_EXPONENT = 80  # The exponential of this is still finite in float32.
+_MOST_PRODUCT = 1e30  # Many numbers of this size can be summed in float32 without overflow.
+
 
 def per_edge(name: str, value: object, graph: Graph) -> Numbers:
-    """A scalar, or a vector in the graph's edge order."""
+    """Check a parameter that is one number, or a vector in the graph's edge order."""
     array = real(name, value)
     if array.shape not in ((), (len(graph.edges),)):
         raise ValueError(
@@ -27,7 +34,10 @@ def per_edge(name: str, value: object, graph: Graph) -> Numbers:
 
 
 def edge_weights(weights: object, graph: Graph) -> Numbers:
-    """`weights`, or else the graph's own, as one number if those are equal. Self-loops get 0."""
+    """Return the checked `weights`, or the graph's own if they are None. Self-loops get 0.
+
+    If the graph's own weights are all equal, they become one number.
+    """
     weights = per_edge("weights", collapsed(graph.weights) if weights is None else weights, graph)
     if (loops := graph.edges[:, 0] == graph.edges[:, 1]).any():
         return namespace(weights).where(loops, 0, weights)
@@ -37,13 +47,15 @@ def edge_weights(weights: object, graph: Graph) -> Numbers:
 def per_vertex(
     name: str, value: Any, graph: Graph, default: float | None, allow_inf: bool = False
 ) -> Numbers:
-    """A scalar, or an array shaped like a sample. Mappings and Series are matched by label.
+    """Check a parameter of the vertices, and return one number or an array shaped like a sample.
 
-    `default` is for vertices that a mapping leaves out; None if it may leave out none.
+    A mapping or a pandas Series is matched to the vertices by label. Vertices that it leaves out
+    get the `default`. If `default` is None, leaving one out is an error.
     """
-    if hasattr(value, "to_dict") and value.ndim == 1:
+    if hasattr(value, "to_dict") and value.ndim == 1:  # A pandas Series.
         if value.index.has_duplicates:
             raise ValueError(f"{name} names {value.index[value.index.duplicated()][0]!r} twice")
+        # The default index 0, 1, 2, … means positions, unless those are the graph's labels.
         numbered = list(value.index) == list(range(len(value)))
         if not numbered or set(map(str, value.index)) == set(map(str, graph.labels)):
             value = value.to_dict()
@@ -60,12 +72,15 @@ def per_vertex(
 
 
 def rows_by_label(name: str, value: Any, graph: Graph, length: int, allow_inf: bool = False) -> Any:
-    """A mapping from vertices to rows, or a DataFrame, as rows in vertex order; else `value`."""
-    if hasattr(value, "columns") and hasattr(value, "index"):
+    """Put a mapping from vertices to rows, or a DataFrame, into the graph's vertex order.
+
+    Each row has `length` entries. A value of any other kind is returned as it is.
+    """
+    if hasattr(value, "columns") and hasattr(value, "index"):  # A pandas DataFrame.
         if (order := numbered_order(list(value.columns))) is not None:
             value = value.iloc[:, order]
         return np.stack([per_vertex(name, x, graph, 0.0, allow_inf) for _, x in value.items()], -1)
-    if hasattr(value, "to_dict"):  # a Series, of colours or of vertices
+    if hasattr(value, "to_dict"):  # A pandas Series, indexed by colour or by vertex.
         if len(value) == length and (order := numbered_order(list(value.index))) is not None:
             return value.iloc[order]
         if set(value.index) <= set(graph.labels):
@@ -82,16 +97,19 @@ def flat(array: Numbers | None) -> Numbers | None:
 
 
 def collapsed(array: Numbers) -> Numbers:
-    """A scalar in place of a concrete array whose entries are all equal."""
+    """Replace a concrete array by a scalar if all its entries are equal."""
     if not is_traced(array) and len(entries := np.ravel(array)) and (entries == entries[0]).all():
         return np.array(entries[0])
     return array
 
 
-def _from_mapping(name: str, values: Mapping[Any, Any], graph: Graph, default: Any) -> Any:
+def _from_mapping(
+    name: str, values: Mapping[Any, object], graph: Graph, default: object
+) -> list[object]:
+    """Return a list with the value of each vertex. On a grid, a key may be a tuple of indices."""
     number = {label: i for i, label in enumerate(graph.given_labels or ())}
-    entries: list[Any] = [default] * graph.num_vertices
-    # A number may be written as text on either side, as it is after a trip through a file.
+    entries = [default] * graph.num_vertices
+    # Labels are also matched as text, because a file may have turned 3 into "3" on either side.
     as_text = {str(label): i for label, i in number.items()}
     for label, value in values.items():
         try:
@@ -110,13 +128,14 @@ def _from_mapping(name: str, values: Mapping[Any, Any], graph: Graph, default: A
 
 
 def sum_by(index: np.ndarray, values: Numbers, count: int) -> Numbers:
+    """Return the sum of the `values` that have each index from 0 to count - 1."""
     if is_traced(values):
         return jax.ops.segment_sum(values, index, count)
     return np.bincount(index, values, count)
 
 
 def max_by(index: np.ndarray, values: Numbers, count: int) -> Numbers:
-    """Of values that are not negative."""
+    """Return the largest of the non-negative `values` for each index from 0 to count - 1."""
     if is_traced(values):
         return jnp.zeros(count, values.dtype).at[index].max(values)
     largest = np.zeros(count)
@@ -124,15 +143,20 @@ def max_by(index: np.ndarray, values: Numbers, count: int) -> Numbers:
     return largest
 
 
-def from_neighbours(graph: Graph, weights: Numbers, x: np.ndarray) -> Any:
-    """Σ_j w_ij x_j at each vertex i."""
-    return sum(sum_by(i, weights * x[j], len(x)) for i, j in (graph.edges.T, graph.edges.T[::-1]))
+def from_neighbours(graph: Graph, weights: Numbers, x: np.ndarray) -> Numbers:
+    """Return Σ_j w_ij x_j for each vertex i, where j runs over its neighbours."""
+    directions = graph.edges.T, graph.edges.T[::-1]
+    total = sum(sum_by(i, weights * x[j], len(x)) for i, j in directions)
+    return namespace(total).asarray(total)
 
 
-def threshold(probability: Any, complement: Any) -> tuple[Any, Any]:
-    """(t, certain): an event of this probability is `certain | (random word < t)`.
+def threshold(probability: Numbers, complement: Numbers) -> tuple[Numbers, Numbers]:
+    """Turn a probability into a threshold for a random 32-bit word.
 
-    Rounding is to the nearest 2⁻³², from whichever of the two arguments is small and so precise.
+    The result is `(t, certain)`, and the event is `certain | (word < t)`. The flag is needed
+    because the threshold for a probability of 1 is 2³², which does not fit in a word. `complement`
+    is 1 - probability. We round the smaller of the two to the nearest multiple of 2⁻³², because the
+    smaller is the more precise.
     """
     xp = namespace(probability, complement)
     small = xp.round(xp.minimum(probability, complement) * 2.0**32).astype(np.uint32)
@@ -141,21 +165,24 @@ def threshold(probability: Any, complement: Any) -> tuple[Any, Any]:
 
 
 def are_small_ints(values: Numbers) -> bool:
-    """Whether they fit a sample's int8."""
+    """Return whether all the values are integers from -127 to 127, and so fit a sample's int8."""
     return not (values % 1).any() and bool(np.abs(values).max() <= np.iinfo(np.int8).max)
 
 
 def logistic(x: Numbers) -> Numbers:
     xp = namespace(x)
-    return elementary.divide(xp.ones_like(x), 1 + elementary.exp(-xp.clip(x, -80, 80)))
+    return elementary.divide(
+        xp.ones_like(x), 1 + elementary.exp(-xp.clip(x, -_MOST_EXPONENT, _MOST_EXPONENT))
+    )
 
 
 def scaled(beta: Numbers, x: Numbers) -> Numbers:
-    """β × x, as one number if it can be, which makes for a quicker kernel."""
+    """Return β × x, as one number if the entries of x are equal, which allows a faster kernel."""
     return product(beta, collapsed(x))
 
 
 def product(a: Numbers, b: Numbers) -> Numbers:
-    """a × b, kept far enough from overflow to be summed."""
+    """Return a × b, clipped so that sums of such products cannot overflow."""
     with np.errstate(over="ignore"):
-        return namespace(a, b).asarray(namespace(a, b).clip(a * b, -1e30, 1e30))
+        xp = namespace(a, b)
+        return xp.asarray(xp.clip(a * b, -_MOST_PRODUCT, _MOST_PRODUCT))
