@@ -1,8 +1,11 @@
-"""The method for each row of `sample_each`, from that row's model alone.
+"""Choose a method for each row of `sample_each`, where a *row* is one model of a batch.
 
-A trial on the host for each of thousands of rows would cost far more than their samples. So a row
-that is not plainly hot has its trial on the device, with the others: one run of spin flips with a
-fixed key, for as many sweeps as another method would cost. Only rows that fail it take another.
+The choice for a row depends only on that row's model, so its sample does not depend on the others.
+
+A trial on the host for each of thousands of rows would cost far more than their samples. So the
+rows that are not obviously hot have their trials together, on the device. A trial is one run of
+heat bath with a fixed key, for as many sweeps as the cheapest other method would cost. Only the
+rows that do not coalesce in it take another method.
 """
 
 import collections
@@ -19,12 +22,11 @@ from jaxcftp.core.rows import Stacked
 from jaxcftp.models.spins.methods import Method, named
 from jaxcftp.models.spins.terms import Terms
 
-_LEAST_SWEEPS = 64
-_MOST_SWEEPS = 2000
+_LEAST_SWEEPS, _MOST_SWEEPS = 64, 2000  # The limits on the length of a trial.
 
 
 def groups(rows: Stacked, methods: Sequence[Method], trial: RowTrial) -> list[RowGroup]:
-    """Divide rows of spin models among `methods`, the first of which is spin flips."""
+    """Divide rows of spin models among `methods`, the first of which is heat bath."""
     numbers = np.arange(rows.count)
     requested = rows.as_one().requested("method")
     if requested != AUTO:
@@ -46,28 +48,28 @@ def groups(rows: Stacked, methods: Sequence[Method], trial: RowTrial) -> list[Ro
         if flips.surely_coalesces is not None and strongest is not None:
             left = numbers[~flips.surely_coalesces(terms, strongest, sweeps)]
         if len(left):
-            left = left[~trial(_having(rows, flips).take(left), left, sweeps)]
+            left = left[~trial(_with_method(rows, flips).take(left), left, sweeps)]
 
     found = []
     for method in rivals:
         if method.for_row is None:
-            found.append(RowGroup(left, _having(rows, method).take(left)))
+            found.append(RowGroup(left, _with_method(rows, method).take(left)))
             break
         forms = {j: _for_row(rows, j, method, required=False) for j in left.tolist()}
         found += _by_structure(forms)
         left = left[[form is None for form in forms.values()]]
-    # Spin flips also take the rows that nothing suits better.
+    # Heat bath takes the rows that passed the trial, and those that no other method can serve.
     rest = np.setdiff1d(numbers, [j for group in found for j in group.numbers])
-    found.insert(0, RowGroup(rest, _having(rows, flips).take(rest)))
+    found.insert(0, RowGroup(rest, _with_method(rows, flips).take(rest)))
     return [group for group in found if len(group.numbers)]
 
 
-def _having(rows: Stacked, method: Method) -> Stacked:
+def _with_method(rows: Stacked, method: Method) -> Stacked:
     return rows.edited(lambda model: model.with_unchecked(method=method.name))
 
 
 def _shared_terms(rows: Stacked) -> Terms:
-    """The first row's terms, without what may be true of that row alone."""
+    """Return the first row's terms, without what may be true of that row alone."""
     terms = rows.row(0).terms_for_rows()
     if rows.varies(rows.as_one().clamp):
         return dataclasses.replace(terms, clamp=None)
@@ -75,7 +77,10 @@ def _shared_terms(rows: Stacked) -> Terms:
 
 
 def _for_row(rows: Stacked, j: int, method: Method, required: bool) -> MakesKernel | None:
-    """Row j in the method's own form, or None if the method cannot serve it."""
+    """Return row j in the method's own form, or None if the method cannot serve it.
+
+    An invalid row raises ValueError, and so does a row that cannot be served if it is `required`.
+    """
     assert method.for_row is not None
     model, is_valid = rows.row(j), False
     try:
@@ -89,7 +94,7 @@ def _for_row(rows: Stacked, j: int, method: Method, required: bool) -> MakesKern
 
 
 def _by_structure(forms: dict[int, MakesKernel | None]) -> list[RowGroup]:
-    """Rows can be stacked only if their forms have one structure and the same shapes."""
+    """Group the rows whose forms can be stacked, having the same pytree structure and shapes."""
     members = collections.defaultdict(list)
     for j, form in forms.items():
         if form is not None:

@@ -1,14 +1,22 @@
-"""Elimination with conditioning, for graphs whose tables would not fit in memory.
+"""Exact samples by conditioning on a cutset, for graphs too dense for plain elimination.
 
-This is exact, but it is not coupling from the past. `cutset` finds the marginal law of the first
-spins of a cutset. A sample draws those from their tables, as plain elimination does. Given them, it
-weighs every setting of the few remaining spins of the cutset, and draws one. Given the whole
-cutset, the other spins are independent. The last two draws add Gumbel noise to log weights and take
-the greatest, which needs no normalising sum.
+This is not coupling from the past, and runs no chain. A *cutset* is a set of spins given which the
+others are independent, and a *setting* is an assignment of values to some of its spins. A sample is
+drawn in three stages, each from its exact conditional law given the stages before it:
 
-A cold model has large log weights, whose float32 sums would lose their small differences. So each
-term is kept in two parts: a multiple of a *quantum*, so coarse that all sums of such parts are
-exact, and a small remainder. The remainders are added only after the large parts have cancelled.
+1. The *first* spins of the cutset, whose marginal law `cutset` has computed once for all samples.
+   They are drawn from tables, as in `elimination`.
+2. The few remaining spins of the cutset. Each sample computes the weight of every setting of those,
+   with the other spins summed out, and draws one setting.
+3. The *other* spins, outside the cutset, which are now independent.
+
+The last two stages use the Gumbel-max trick: they add Gumbel noise to the log weights and take the
+greatest, which needs no normalising sum.
+
+A cold model has large log weights, and summing them in float32 would lose the small differences
+that matter. So each term is split into two parts. The *coarse* part is a multiple of a power of
+two, the *quantum*, which is so large that all sums of coarse parts are exact. The *fine* part is
+the small rest. The fine parts are added to the coarse ones only after those have cancelled.
 """
 
 import functools
@@ -31,22 +39,25 @@ from jaxcftp.models.spins import cutset, elimination
 from jaxcftp.models.spins.cutset import Problem
 from jaxcftp.models.spins.terms import FORBIDDEN, Terms
 
-# Up to this many settings the sum is always attempted, and past it only up to a price.
-_ALWAYS_SETTINGS, _MOST_PRICE = 2**26, 1e11
-_MOST_PAIR_TERMS = 2**24
+_ALWAYS_SETTINGS = 2**26  # A sum over up to this many settings is always attempted.
+_MOST_PRICE = 1e11  # A larger sum is attempted only if it should take at most so many nanoseconds.
+_MOST_PAIR_TERMS = 2**24  # The limit on the size of `Problem.pairs`.
 _EXACT_BITS = 22  # A sum of coarse parts, or a difference of two sums, fits a float32's 24 bits.
-_TILE_ENTRIES = 2**16
+_TILE_ENTRIES, _LEAST_LANES = 2**16, 16
+_ENTRY_BYTES = 16  # The working memory of a lane, for each entry of its tables.
 _SETTING_STREAM, _SPIN_STREAM = 1, 2  # Plain elimination takes stream 0.
 
 
 class Plan(NamedTuple):
-    vertices: np.ndarray  # The free ones, with the cutset first.
-    size: int  # Of the cutset.
-    price: float  # Of the sum, in nanoseconds.
+    """The choice of a cutset."""
+
+    vertices: np.ndarray  # The free vertices, with those of the cutset first.
+    size: int  # The number of vertices in the cutset.
+    price: float  # The estimated time of the sum over its settings, in nanoseconds.
 
 
 def plan_for(terms: Terms) -> Plan | None:
-    """None if no cutset is small enough."""
+    """Choose a cutset, or return None if none is small enough."""
     return _plan(terms.graph, np.isnan(terms.fixed()).tobytes(), len(terms.values))
 
 
@@ -67,16 +78,22 @@ def _plan(graph: Graph, packed: bytes, values: int) -> Plan | None:
 
 @pytree
 class Conditioned(Direct):
-    """The *later* spins are all but the first. A table's first axis is its terms' two parts."""
+    """The kernel. The *later* spins are all those that the first stage does not draw.
 
-    first: elimination.Elimination  # It draws the numbers of the first spins' values.
+    In the tables, an axis of length 2 holds the coarse and the fine part of each term.
+    """
+
+    first: elimination.Elimination  # Draws the first spins, as indices into `values`.
     own: Numbers  # [2, later spins, values]
     from_first: Numbers  # [first spins, 2, later spins, values, the first spin's value]
     settings: Numbers  # [the cutset's later spins, their settings]
-    among: Numbers  # [2, settings]: the terms among those spins.
-    to_others: Numbers  # [other spins, 2, values, settings]
-    place: Numbers  # Of each vertex among the spins. After the spins come the values of clamps.
-    values: Numbers
+    among: Numbers  # [2, settings]: the terms among the cutset's later spins.
+    # [other spins, 2, values, settings]: what a setting adds to each other spin.
+    to_others: Numbers
+    # Shaped like a sample: each vertex's position among the spins. After the spins comes one
+    # constant position for each value, for the clamped vertices.
+    place: Numbers
+    values: Numbers  # [values]: what each value is in a sample.
 
     def finish(self, bounds: Array, keys: Array) -> Array:
         first = self.first.finish(bounds, keys).T
@@ -92,11 +109,11 @@ class Conditioned(Direct):
 
     def hints(self, lane_bytes: int = 1) -> Hints:
         entries = self.own.size + self.among.size * len(self.values)
-        lanes = max(_TILE_ENTRIES // entries, 16)
-        return Hints(cpu_lanes=lanes, working_bytes=16 * entries, likely_horizon=1)
+        lanes = max(_TILE_ENTRIES // entries, _LEAST_LANES)
+        return Hints(cpu_lanes=lanes, working_bytes=_ENTRY_BYTES * entries, likely_horizon=1)
 
     def _own_given(self, first: Array) -> Array:
-        """[2, later spins, values, lanes]: each later spin's terms, given the first spins."""
+        """Return each later spin's terms given the first spins: [2, later spins, values, lanes]."""
 
         def add(total: Array, spin: tuple[Array, Array]) -> tuple[Array, None]:
             table, value = spin
@@ -126,7 +143,7 @@ class Conditioned(Direct):
 
 
 def _drawn(logs: Array, keys: Array, stream: int) -> Array:
-    """[draws, lanes]: a choice for each draw, from log weights [2, choices, draws, lanes]."""
+    """Draw choices [draws, lanes] by Gumbel-max, from log weights [2, choices, draws, lanes]."""
     coarse, fine = settle(logs)
     relative = (coarse - coarse.max(0, keepdims=True)) + fine
     noise = gumbel(keys, lax.iota(np.uint32, math.prod(coarse.shape[:2])), stream)
@@ -134,12 +151,14 @@ def _drawn(logs: Array, keys: Array, stream: int) -> Array:
 
 
 def conditioned(terms: Terms, plan: Plan) -> Kernel:
+    """Make the kernel. This computes the sum over the cutset, which may take many seconds."""
     problem, count = _problem(terms, plan), len(terms.values)
     kept, size, logs = problem.kept, problem.size, cutset.log_marginal(problem)
     tables = []
     for _ in range(kept):  # The last spin is summed out first, so spin s is at time kept - 1 - s.
         cuts, summed = elimination.summed_out(list(logs.reshape(-1, count).T))
         logs = np.asarray(summed)
+        assert cuts is not None
         tables.append(cuts)
     terms.has_a_state(logs[0])
     given = [np.arange(kept - 1, t, -1) for t in range(kept)]
@@ -168,12 +187,14 @@ def conditioned(terms: Terms, plan: Plan) -> Kernel:
 
 
 def log_partition(terms: Terms, plan: Plan) -> float:
+    """Return log Z, from the sum over the cutset."""
     total = scipy.special.logsumexp(cutset.log_marginal(_problem(terms, plan)))
     terms.has_a_state(total)
     return float(terms.of_clamps_alone() + total)
 
 
 def _problem(terms: Terms, plan: Plan) -> Problem:
+    """Return the terms of the free spins as dense arrays, in the order of the plan."""
     count = len(terms.values)
     number = np.full(terms.graph.num_vertices, -1)
     number[plan.vertices] = np.arange(len(plan.vertices))
@@ -188,12 +209,13 @@ def _problem(terms: Terms, plan: Plan) -> Problem:
 
 
 def _quantum(problem: Problem) -> float:
-    """A power of two, of which no allowed state's log weight holds more than 2^_EXACT_BITS."""
+    """Return a power of two such that no allowed log weight exceeds 2^_EXACT_BITS times it."""
     own, pairs = (np.where(x > FORBIDDEN / 2, abs(x), 0) for x in (problem.own, problem.pairs))
     bound = own.max(1).sum() + pairs.max((1, 3)).sum() + 1
     return 2.0 ** (math.ceil(math.log2(bound)) - _EXACT_BITS)
 
 
 def _in_two_parts(quantum: float, terms: np.ndarray) -> np.ndarray:
+    """Return the coarse and the fine part of each term, along a new first axis."""
     coarse = quantum * np.round(terms / quantum)
     return np.stack([coarse, terms - coarse]).astype(np.float32)

@@ -1,12 +1,19 @@
-"""A *cutset* of spins, given which the others are independent, and its marginal law.
+"""The marginal law of a cutset of spins, computed by brute force in bounded memory.
 
-For a restricted Boltzmann machine the cutset is the smaller layer, and for a dense graph it is
-nearly every spin. The other spins are summed out for each setting of the cutset, a chunk of
-settings at a time, so memory stays bounded however many settings there are. All of this is float64,
-on the host's cores.
+Here a *cutset* is a set of spins that touches every edge (a vertex cover), and a *setting* is an
+assignment of values to some of its spins. Given a setting of the whole cutset, the other spins are
+independent. The weight of that setting is therefore the cutset's own weight, times a short sum for
+each other spin. We compute that weight for every setting, so nothing is approximated. For a
+restricted Boltzmann machine the cutset is the smaller layer, and for a dense graph it is nearly
+every spin.
 
-A chunk is a grid. Along one axis are settings of the first spins, and along the other all the
-settings of the last few. Every term is then an entry for one axis plus an entry for the other.
+There may be billions of settings, so they are processed in *chunks*, and only the marginal law of
+the cutset's first few spins is kept. The work is in float64, on the host's cores.
+
+A chunk is a two-dimensional array of settings. Its *outer* axis runs over some settings of the
+first spins, and its *inner* axis over all settings of the last few. The log weight of another
+spin's value is then an outer entry plus an inner entry. So the exponentials can be taken along each
+axis separately, and each setting needs only products and an occasional logarithm.
 
 Pearl (1986), Artificial Intelligence 29, 241–288.
 """
@@ -32,23 +39,25 @@ from jaxcftp.graphs.colouring import two_sides
 
 MOST_SPINS = 32
 MOST_SETTINGS = 2**32
-_KEPT_SETTINGS = 2**22  # Of the cutset's first spins, whose marginal law is kept.
-_INNER_SETTINGS, _CHUNK_SETTINGS = 2**10, 2**17
-_BLOCK_TERMS = 64  # Of the other spins' values, whose sums are multiplied before one logarithm.
-_LEAST_LOG = -700  # Of a product that float64 holds at full precision.
-# In nanoseconds for each setting: an exponential, a logarithm, and a value of another spin.
+_KEPT_SETTINGS = 2**22  # The largest marginal law that is kept.
+_INNER_SETTINGS, _CHUNK_SETTINGS = 2**10, 2**17  # The target sizes of an inner axis and a chunk.
+# The other spins are taken in blocks with about this many values in all. The sums of a block's
+# spins are multiplied together, so that a block needs only one logarithm.
+_BLOCK_TERMS = 64
+_LEAST_LOG = -700  # The log of about the smallest product that float64 holds at full precision.
+# Nanoseconds per setting for an exponential, a logarithm, and one value of one other spin.
 _EXP_PRICE, _LOG_PRICE, _TERM_PRICE = 2.5, 7.0, 0.2
 
 
 def price(values: int, spins: int, others: int) -> float:
-    """Of the sum, in nanoseconds, for so many spins inside and outside the cutset."""
+    """Estimate the nanoseconds of the sum, with `spins` in the cutset and `others` outside it."""
     terms = values * others
     each = _EXP_PRICE + _LOG_PRICE * math.ceil(terms / _BLOCK_TERMS) + _TERM_PRICE * terms
     return float(values) ** spins * each
 
 
 def find_cutset(count: int, ends: np.ndarray, values: int) -> np.ndarray | None:
-    """The cheapest of a few small vertex covers, or None if none has few enough settings."""
+    """Return the cheapest of a few vertex covers, or None if all have too many settings."""
     if len(ends) > MOST_SPINS * count:
         return None
     covers = [np.arange(count)]
@@ -63,6 +72,7 @@ def find_cutset(count: int, ends: np.ndarray, values: int) -> np.ndarray | None:
 
 
 def _greedy_cover(count: int, ends: np.ndarray) -> np.ndarray | None:
+    """Keep taking the vertex with the most uncovered edges. Give up after `MOST_SPINS`."""
     matrix = scipy.sparse.csr_array((np.ones(len(ends), bool), ends.T), shape=(count, count))
     matrix = scipy.sparse.csr_array(matrix + matrix.T)
     degree = np.diff(matrix.indptr)
@@ -79,10 +89,13 @@ def _greedy_cover(count: int, ends: np.ndarray) -> np.ndarray | None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A law's terms, with the cutset's spins numbered first. Two with equal terms are equal."""
+    """The terms of a law, with the spins of the cutset numbered first.
 
-    own: np.ndarray  # [spins, values]
-    pairs: np.ndarray  # [cutset, values, spins, values]: from each spin to the later ones only.
+    Problems with equal terms compare equal, so that `log_marginal` can cache its results.
+    """
+
+    own: np.ndarray  # [spins, values]: the terms of single spins.
+    pairs: np.ndarray  # [cutset, values, spins, values]: the terms of each spin with later spins.
 
     @property
     def size(self) -> int:
@@ -91,7 +104,7 @@ class Problem:
 
     @property
     def kept(self) -> int:
-        """How many of the first spins have their marginal law kept."""
+        """The number of spins, at the start of the cutset, whose marginal law is kept."""
         return min(self.size, _spins_within(_KEPT_SETTINGS, self.own.shape[1]))
 
     @functools.cached_property
@@ -107,11 +120,12 @@ class Problem:
 
 
 def _spins_within(settings: int, values: int) -> int:
+    """Return the largest number of spins that have at most this many settings."""
     return max(n for n in range(MOST_SPINS + 1) if values**n <= settings)
 
 
 def settings_of(spins: int, values: int, first: int = 0, count: int | None = None) -> np.ndarray:
-    """[settings, spins], in counting order from setting number `first`."""
+    """Return [settings, spins] in lexicographic order: all of them, or `count` from `first` on."""
     numbers = first + np.arange(values**spins if count is None else count)
     return numbers[:, None] // values ** np.arange(spins)[::-1] % values
 
@@ -119,7 +133,11 @@ def settings_of(spins: int, values: int, first: int = 0, count: int | None = Non
 def given_setting(
     own: np.ndarray, pairs: np.ndarray, settings: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For settings of the first spins: their log weights, and what they add to each later spin."""
+    """Condition on each of some settings of the first spins.
+
+    Return the log weight of those spins alone, as [settings], and what they add to the log weights
+    of the later spins, as [settings, later spins, values].
+    """
     spins, values = settings.shape[1], own.shape[1]
     indicators = (settings[..., None] == np.arange(values)).reshape(len(settings), -1).astype(float)
     added = indicators @ pairs[:spins].reshape(spins * values, own.size)
@@ -137,9 +155,9 @@ class _Axis(NamedTuple):
 
 @functools.lru_cache(maxsize=2)
 def log_marginal(problem: Problem) -> np.ndarray:
-    """The log weight of each setting of the `kept` spins, summed over all other spins.
+    """Return the log weight of each setting of the `kept` spins, summed over all other spins.
 
-    The last two results are kept, because a user often asks for both samples and log Z.
+    The last two results are cached, because a user often asks for both samples and log Z.
     """
     own, pairs, values = problem.own, problem.pairs, problem.own.shape[1]
     summed = problem.size - problem.kept
@@ -156,6 +174,7 @@ def log_marginal(problem: Problem) -> np.ndarray:
         log_weight, later = given_setting(own, pairs, settings_of(outer, values, first, rows))
         later = later + own[outer:]
         halves = np.array_split(later[:, :inner], 2, axis=1)
+        # The terms between outer and inner spins, in two halves so that both arrays are small.
         crossing = [_over_settings(half) for half in halves]
         outer_axis = _axis(log_weight, later[:, inner:], block, as_products, -math.log(values))
         return outer_axis, inner_axis, crossing
@@ -169,7 +188,7 @@ def log_marginal(problem: Problem) -> np.ndarray:
         with jax.enable_x64(True):
             return np.asarray(program(*arguments(first))).T.ravel()
 
-    # Other threads are outside any trace or setting of JAX's that the caller may be in.
+    # Even compiling runs on another thread, to escape any JAX trace or setting of the caller's.
     host, starts = jax.local_devices(backend="cpu")[0], range(0, values**outer, rows)
     pool = futures.ThreadPoolExecutor(worker_count([host]) + 1, "jaxcftp")
     try:
@@ -184,7 +203,7 @@ def log_marginal(problem: Problem) -> np.ndarray:
 
 
 def _over_settings(terms: np.ndarray) -> np.ndarray:
-    """From [rows, spins, values], the sum for each setting of those spins: [settings, rows]."""
+    """Turn terms [rows, spins, values] into their sum for each setting, as [settings, rows]."""
     total = np.zeros((1, len(terms)))
     for spin in np.moveaxis(terms, 0, -1):
         total = (total[:, None] + spin[None]).reshape(-1, len(terms))
@@ -192,10 +211,11 @@ def _over_settings(terms: np.ndarray) -> np.ndarray:
 
 
 def _blocking(inner_terms: np.ndarray) -> tuple[int, bool]:
-    """How many other spins make a block, and whether a block's product cannot underflow.
+    """Return the number of other spins in a block, and whether their product is safe.
 
-    Each axis is scaled so that its likeliest value has weight 1. So a spin's sum is at least the
-    least weight that the inner axis gives to any of its values.
+    Each axis is scaled so that a spin's likeliest value has weight 1. A spin's sum is then at least
+    the smallest weight that the inner axis gives to any of its values. If the product of those
+    could underflow, the chunk has to work with logarithms, which is slower.
     """
     _, others, values = inner_terms.shape
     blocks = max(1, math.ceil(others * values / _BLOCK_TERMS))
@@ -207,7 +227,11 @@ def _blocking(inner_terms: np.ndarray) -> tuple[int, bool]:
 def _axis(
     log_weight: np.ndarray, others: np.ndarray, block: int, as_products: bool, padding: float
 ) -> _Axis:
-    """The spins that fill the last block have a total weight of 1, by the `padding` of one axis."""
+    """Arrange one axis's terms in blocks, as weights if `as_products` and otherwise as logs.
+
+    The last block is filled up with dummy spins, whose values have the log weight `padding`. The
+    paddings of the two axes together give a dummy spin a total weight of 1.
+    """
     settings, count, values = others.shape
     others = np.pad(others, ((0, 0), (0, -count % block), (0, 0)), constant_values=padding)
     others = np.ascontiguousarray(np.moveaxis(others, 0, -1))
@@ -220,7 +244,10 @@ def _axis(
 def _chunk(
     as_products: bool, summed: int, outer: _Axis, inner: _Axis, crossing: list[Array]
 ) -> Array:
-    """[kept inner settings, outer settings]: log weights, each a sum over `summed` settings."""
+    """Return one chunk's log weights, as [kept inner settings, outer settings].
+
+    Each entry is a sum over `summed` consecutive inner settings.
+    """
 
     def add_block(total: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
         product = jnp.ones_like(total)

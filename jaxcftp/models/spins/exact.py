@@ -1,7 +1,9 @@
-"""The method "elimination", which every spin model has, and the exact partition functions.
+"""The method "elimination", and exact partition functions of spin models.
 
-Elimination has two forms. The plain one keeps a table for each spin, and suits a thin graph of any
-size. The one with conditioning keeps little, and suits a small dense graph or a Boltzmann machine.
+The method has two forms, and this module picks the cheaper. Plain `elimination` keeps a table for
+each spin, and suits a graph of any size with a low treewidth. `conditioning` sums over a cutset in
+bounded memory, and suits a small dense graph or a restricted Boltzmann machine. A *price* is an
+estimated time in nanoseconds, as in `methods`.
 """
 
 import functools
@@ -16,16 +18,16 @@ from jaxcftp.models.spins import conditioning, elimination, kaufman
 from jaxcftp.models.spins.methods import Method
 from jaxcftp.models.spins.terms import Terms
 
-# In nanoseconds: plain elimination's tables for each entry and each spin, and drawing a spin.
-_TABLE_ENTRY, _TABLE_SPIN, _DRAWN_SPIN = 15, 60_000, 6
-_COMPILING = 1e9  # What conditioning takes before it begins its sum.
-_BATCH = 1000  # The number of samples among which the price of tables is shared.
-_ROW_TABLE_ENTRY = 10  # On the device, with a model for each row.
-_ROW_SPINS = 1024  # With more, tables for each row take too long to compile.
+_TABLE_ENTRY, _TABLE_SPIN = 15, 60_000  # The price of plain tables, per entry and per spin.
+_DRAWN_SPIN = 6  # The price of drawing one spin of one sample.
+_COMPILING = 1e9  # The price of compiling the sum for conditioning.
+_BATCH = 1000  # The number of samples that are assumed to share the price of the tables.
+_ROW_TABLE_ENTRY = 10  # The price per entry in `sample_each`, which makes tables on the device.
+_ROW_SPINS = 1024  # With more spins, the tables of `sample_each` take too long to compile.
 
 
 def log_partition(terms: Terms) -> float | None:
-    """log Z by a formula or by elimination, or None if neither reaches it."""
+    """Return log Z by Kaufman's formula or by elimination, or None if neither applies."""
     if (by_formula := kaufman.log_partition(terms)) is not None:
         return by_formula
     if (plan := _conditioning_plan(terms)) is not None:
@@ -34,14 +36,15 @@ def log_partition(terms: Terms) -> float | None:
 
 
 def price(terms: Terms) -> float:
-    """Of one sample in a batch, or infinity if elimination is out of reach."""
+    """Return the price of one sample in a batch, or infinity if elimination is out of reach."""
     plan = _conditioning_plan(terms)
     tables = _plain_tables_price(terms) if plan is None else _COMPILING + plan.price
     return tables / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
 
 
 def least_price(terms: Terms) -> float:
-    """A bound that needs no plan. A wide grid with no clamp is left to conditioning, if at all."""
+    """Return a lower bound on `price`, without searching for an order or a cutset."""
+    # A wide grid with no clamp can be served only by conditioning, if at all.
     is_too_wide = elimination.is_too_wide_a_grid(terms.graph) and np.isnan(terms.fixed()).all()
     tables = _COMPILING if is_too_wide else _TABLE_SPIN * terms.graph.num_vertices
     return min(tables, _COMPILING) / _BATCH + _DRAWN_SPIN * terms.graph.num_vertices
@@ -52,7 +55,7 @@ def _plain_tables_price(terms: Terms) -> float:
 
 
 def _conditioning_plan(terms: Terms) -> conditioning.Plan | None:
-    """A plan, if conditioning is the cheaper form. Its sum needs concrete parameters."""
+    """Return a plan if conditioning is the cheaper form. It needs concrete parameters."""
     plain = _plain_tables_price(terms)
     if plain < _COMPILING or terms.is_traced():
         return None
@@ -64,6 +67,7 @@ def _kernel(terms: Terms) -> Kernel | Callable[[], Kernel]:
     plan = _conditioning_plan(terms)
     if plan is None:
         return elimination.elimination(terms)
+    # The sum is slow, so it is put off until the first sample is wanted.
     return functools.cache(lambda: conditioning.conditioned(terms, plan))
 
 

@@ -1,17 +1,27 @@
-"""An Ising model as ±1 spins with no negative coupling, if flipping some vertices makes it one.
+"""Rewrite an Ising model as a ferromagnet, so that the random-cluster method can sample it.
 
-A field is an edge to the ghost: one more vertex, whose spin is up.
+The Edwards–Sokal coupling needs ±1 spins, no field and no negative coupling. Three changes of
+variables, none of which alters the law, bring many Ising models to that form:
+
+1. The two values become ±1. This rescales the couplings and adds to the field, as do the clamped
+   vertices.
+2. The field becomes a coupling to the *ghost*, an extra vertex whose spin is always up.
+3. Some vertices are flipped, which changes the signs of their couplings. This can remove all the
+   negative couplings unless some cycle has an odd number of them. Such a model is *frustrated*.
+
+Edwards and Sokal (1988), Physical Review D 38, 2009–2012.
 """
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, is_traced, pytree
+from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.colouring import two_sides
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.clusters.bonds import Bonds, Colouring, bonds, chances
@@ -19,7 +29,7 @@ from jaxcftp.models.clusters.order import with_ghost
 from jaxcftp.models.common import parameters
 from jaxcftp.models.spins import trial
 
-_ROUNDING_32, _ROUNDING_64 = 1e-6, 1e-13  # relative errors of a sum
+_ROUNDING_32, _ROUNDING_64 = 1e-6, 1e-13  # Relative errors of a sum in float32 and float64.
 
 
 class Frustrated(ValueError):
@@ -27,13 +37,18 @@ class Frustrated(ValueError):
 
 
 class Ferromagnet(NamedTuple):
+    """An Ising model as ±1 spins s with π ∝ exp(Σ coupling s_i s_j), and no negative coupling."""
+
     graph: Graph
-    edges: np.ndarray
-    coupling: Any  # for each edge; π ∝ exp(Σ coupling s s)
-    values: np.ndarray  # int8[2, *shape]: what down and up mean at each vertex
-    signs: np.ndarray  # of each of the graph's edges, then of each vertex's edge to the ghost
-    kept: np.ndarray  # which of those are among `edges`
-    valid: Any  # whether the terms that were left out are 0
+    edges: np.ndarray  # [edges, 2]. The ghost is vertex number `graph.num_vertices`.
+    coupling: Numbers  # [edges]
+    values: Numbers  # int8[2, *shape]: what down and up mean at each vertex of a sample.
+    # The sign, before flipping, of each edge of the graph and then of each vertex's edge to the
+    # ghost.
+    signs: np.ndarray
+    kept: np.ndarray  # Which of those edges are in `edges`.
+    # Whether the couplings that were left out are really 0. It may be traced.
+    valid: Numbers | bool
 
     def kernel(self) -> Bonds:
         graph = self.graph
@@ -45,6 +60,7 @@ class Ferromagnet(NamedTuple):
         return kernel.requiring(self.valid)
 
     def as_row(self) -> "Row":
+        """Return this model in a form that `sample_each` can stack with others."""
         ghost = bool(self.kept[len(self.graph.edges) :].any())
         coupling = np.zeros(len(self.kept) if ghost else len(self.graph.edges), np.float32)
         coupling[self.kept[: len(coupling)]] = self.coupling
@@ -53,11 +69,14 @@ class Ferromagnet(NamedTuple):
 
 @pytree
 class Row:
-    """A ferromagnet in a form that many share: all its edges, and all the ghost's or none."""
+    """A ferromagnet with a coupling for every edge, even if it is 0, so that rows can be stacked.
+
+    It has either all the edges to the ghost or none of them.
+    """
 
     graph: Graph = dataclasses.field(metadata=STATIC)
-    coupling: Any
-    values: Any
+    coupling: Numbers  # float32[edges], or [edges + vertices] with the ghost.
+    values: Numbers  # int8[2, *shape]: what down and up mean at each vertex of a sample.
 
     def kernel(self) -> Bonds:
         edges = with_ghost(self.graph)
@@ -68,38 +87,45 @@ class Row:
 
 
 class Couplings(NamedTuple):
-    """Any Ising model as ±1 spins. Its edges are the graph's, then each vertex's to the ghost."""
+    """Any Ising model as ±1 spins with a ghost, before any vertex is flipped."""
 
-    edges: np.ndarray
-    coupling: Any
-    signs: np.ndarray  # of each coupling; whatever is traced is taken to be positive
-    matters: np.ndarray  # false on self-loops and at clamped vertices
-    held: np.ndarray  # each vertex's value, or NaN
+    edges: np.ndarray  # [edges, 2]: the graph's edges, and then each vertex's edge to the ghost.
+    coupling: Numbers  # [edges]
+    signs: np.ndarray  # The sign of each coupling. A traced factor is assumed to be positive.
+    matters: np.ndarray  # bool[edges]: false for self-loops and for edges at clamped vertices.
+    held: np.ndarray  # [vertices]: the value at which each is clamped, or NaN.
 
     def gaps(self, bounding: bool = True) -> Iterator[np.ndarray]:
+        """Start a trial of heat bath on this model. See `trial.gaps`."""
         edges, coupling = self.edges[self.matters], self.coupling[self.matters]
         return trial.gaps(len(self.held), edges, coupling, bounding)
 
     def mixes_quickly(self) -> bool:
-        """The chain itself, whatever its bounds do."""
+        """Return whether two copies of the chain meet in a short trial, even if bounds do not."""
         return trial.meet_within(self.gaps(bounding=False), trial.affordable(len(self.edges)))
 
 
 def couplings(
-    graph: Graph, beta: Any, weights: Any, field: Any, values: tuple[int, int], clamp: Any
+    graph: Graph,
+    beta: Numbers,
+    weights: Numbers,
+    field: Numbers,
+    values: tuple[int, int],
+    clamp: Numbers | None,
 ) -> Couplings:
+    """Rewrite an Ising model as ±1 spins with a ghost. The clamp must be concrete."""
     count, (low, high) = graph.num_vertices, values
-    held = np.full(count, np.nan) if clamp is None else clamp.ravel()
+    held = np.full(count, np.nan) if clamp is None else np.asarray(clamp).ravel()
     free, half = np.isnan(held), (high - low) / 2
     weights = namespace(weights).broadcast_to(weights, len(graph.edges))
     field = namespace(field).broadcast_to(field, graph.shape).ravel()
     if (centre := np.where(free, (low + high) / 2, held)).any():
         total = field + parameters.from_neighbours(graph, weights, centre)
-        # Terms that cancel must not leave a rounding error with a sign.
+        # If the terms cancel, a rounding error must not be mistaken for a field with a sign.
         rounding = _ROUNDING_32 if is_traced(total) else _ROUNDING_64
         field = namespace(total).where(abs(total) > rounding * abs(field), total, 0)
 
-    def sign_of(x: Any) -> np.ndarray:
+    def sign_of(x: Numbers) -> np.ndarray:
         return np.ones(x.shape, np.int8) if is_traced(x) else np.sign(x).astype(np.int8)
 
     edges, xp = with_ghost(graph), namespace(beta, weights, field)
@@ -113,7 +139,10 @@ def couplings(
 
 
 def ferromagnet(graph: Graph, spins: Couplings, values: tuple[int, int]) -> Ferromagnet:
-    """Traced couplings are taken to have their `signs`, which the kernel checks."""
+    """Flip vertices so that no coupling is negative, or raise `Frustrated`.
+
+    Traced couplings are assumed to have their `signs`, and the kernel checks that when it runs.
+    """
     _, coupling, signs, matters, held = spins
     count, (low, high), kept = graph.num_vertices, values, matters & (signs != 0)
     edges, sign = spins.edges[kept], signs[kept]
@@ -129,11 +158,11 @@ def ferromagnet(graph: Graph, spins: Couplings, values: tuple[int, int]) -> Ferr
         )
     valid = (coupling[matters & ~kept] == 0).all()
     up = (flip[:-1] != flip[-1]) ^ np.array([[False], [True]])
-    meaning: Any = np.where(np.isnan(held), np.where(up, high, low), held).astype(np.int8)
+    meaning: Numbers = np.where(np.isnan(held), np.where(up, high, low), held).astype(np.int8)
     meaning = meaning.reshape(2, *graph.shape)
     strength, to_ghost = sign * coupling[kept], edges[:, 1] == count
     if is_traced(strength) and to_ghost.any():
-        # A field that pulls down everywhere is one that pulls up, with all the spins flipped.
+        # A field that is negative everywhere becomes positive if all the spins are flipped.
         pulls_down = (strength[to_ghost] < 0).any()
         strength = jnp.where(pulls_down & to_ghost, -strength, strength)
         meaning = jnp.where(pulls_down, meaning[::-1], meaning)

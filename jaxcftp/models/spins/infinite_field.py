@@ -1,4 +1,4 @@
-"""An infinite field holds its vertex, so an Ising model turns it into a clamp."""
+"""Turn an infinite field of an Ising model into a clamp, since it forces its vertex's value."""
 
 import dataclasses
 import warnings
@@ -14,11 +14,14 @@ _CONSTRUCTOR_DEPTH = 6  # The stack level of the user's call, for a warning.
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InfiniteField:
-    """What an edit must know, and `field` and `clamp` no longer show."""
+    """A record of an infinite field that has been turned into a clamp.
+
+    The model's `field` and `clamp` no longer show it, but it is needed when the model is edited.
+    """
 
     signs: np.ndarray  # Shaped like a sample: ±1 where the field is infinite, and otherwise 0.
-    beta_sign: float
-    given_clamp: np.ndarray | None  # The user's own, without the vertices that the field holds.
+    beta_sign: float  # The sign of β, which decided the value of each clamped vertex.
+    given_clamp: np.ndarray | None  # The user's own clamp, without the vertices that were added.
 
     def __hash__(self) -> int:
         return hash(self.signs.shape)
@@ -45,10 +48,10 @@ def as_clamp(
     values: tuple[int, int],
     earlier: InfiniteField | None,
 ) -> tuple[Numbers, Numbers | None, InfiniteField | None]:
-    """The finite part of the field, the clamp that takes the place of the rest, and a record.
+    """Return the finite part of the field, the clamp that replaces the rest, and a record of it.
 
-    `earlier` is the record of a model that is being edited or checked again, whose `field` may be
-    finite already. A traced β is taken to have the sign in that record.
+    `earlier` is the record of a model that is being edited or checked again, whose `field` may
+    already be finite. A traced β is assumed to have the sign in that record.
     """
     if not is_traced(field) and np.isinf(field).any():
         signs = np.broadcast_to(np.where(np.isinf(field), np.sign(field), 0), graph.shape)
@@ -63,7 +66,10 @@ def as_clamp(
     else:
         beta_sign = 0 if earlier is None else earlier.beta_sign
     if not beta_sign or is_traced(clamp):
-        raise ValueError("an infinite field needs a beta of known sign, not 0; use clamp= instead")
+        raise ValueError(
+            "an infinite field needs a beta of known sign, neither 0 nor traced, and a clamp that "
+            "is not traced; fix the vertex with clamp= instead"
+        )
     given = None if clamp is None else np.asarray(clamp)
     held = np.full(graph.shape, np.nan) if given is None else given
     forced = np.where(beta_sign * signs > 0, values[1], values[0])

@@ -29,34 +29,72 @@ from jaxcftp.models.spins.weights import WeightedSpins
 
 @model
 class Ising(WeightedSpins):
-    """π(x) ∝ exp(β (Σ_{i<j} w_ij x_i x_j + Σ_i h_i x_i)), with each x_i in `values`.
+    r"""The Ising model on any graph, with weights of either sign, a field and fixed vertices.
 
-    Samples are int8, in the shape of a grid or else as vectors in the graph's vertex order.
+    Each vertex :math:`i` has a spin :math:`x_i`, which takes one of the two `values`. The law is
+
+    .. math::
+
+        \pi(x) \propto \exp\Bigl(\beta \Bigl(\sum_{\{i,j\} \in E} w_{ij} x_i x_j
+        + \sum_i h_i x_i\Bigr)\Bigr),
+
+    where each edge counts once. A sample is an int8 array. It has the shape of the grid, or on any
+    other graph it is a vector in the graph's vertex order.
+
+    There are four methods. They have the same law, but give different samples for the same key.
+
+    - `"heat_bath"` is coupling from the past with sweeps of heat-bath (Gibbs) updates. It suits any
+      model that is not too cold. With negative weights it uses a bounding chain.
+    - `"random_site"` makes the same updates at uniformly random vertices, with as many updates in a
+      step as there are free vertices. It is much slower, and is meant for teaching.
+    - `"random_cluster"` draws random-cluster bonds by coupling from the past, and gives each
+      cluster a spin. It is fast at any temperature. The model must be a ferromagnet, or become one
+      when some vertices are flipped, with its field and clamps all favouring the same direction.
+    - `"elimination"` sums out the spins one by one, and runs no Markov chain. It works at any
+      temperature and with any signs, but only if the graph is small or has a low treewidth.
+
+    JAX may trace `beta`, `field`, `weights` and `clamp`. If a model is constructed from traced
+    values, `"auto"` means `"heat_bath"`.
 
     Args:
-        graph: A `grid`, a `Graph`, a NetworkX graph, or a dense, sparse or pandas matrix.
-        beta: The inverse temperature β.
-        field: h, as one number, one per vertex, or a mapping from vertices. ±inf is a clamp.
-        weights: w in place of the graph's own, as one number or one per edge. Any signs.
-        values: The two values of a spin, such as (-1, 1) or (0, 1).
-        clamp: Vertices held fixed: an array shaped like a sample with NaN where free, or a
-            mapping from vertices to values.
-        method: "heat_bath" sweeps by colour classes. "random_site" updates uniformly random sites,
-            as many per step as there are. "random_cluster" colours clusters of bonds: it is quick
-            at any temperature, but only for a ferromagnet, up to flipping some vertices.
-            "elimination" sums the spins out, at any temperature and with any signs, but only on a
-            small or thin graph. "auto" takes the quickest; `.method` is then the one chosen.
+        graph: A `grid`, a `Graph`, a NetworkX graph, or a dense, sparse or pandas matrix of
+            weights.
+        beta: The inverse temperature :math:`\beta`.
+        field: The external field :math:`h`, as one number, an array with one number per vertex, or
+            a mapping from vertices to numbers, in which a missing vertex has 0. An infinite field
+            clamps its vertex, with a warning.
+        weights: The couplings :math:`w`, as one number or one per edge in the order of
+            `model.graph.edges`. They may have any signs. By default they are the graph's own
+            weights.
+        values: The two values of a spin, such as `(-1, 1)` or `(0, 1)`. They are integers from -127
+            to 127.
+        clamp: Vertices to hold fixed, so that the others are drawn from their conditional law. Give
+            a mapping from vertices to values, or an array shaped like a sample with NaN at the free
+            vertices.
+        method: One of the four methods above, or `"auto"` for the one that is estimated to be the
+            fastest.
 
-    `beta`, `field`, `weights` and `clamp` may be traced, and then "auto" is "heat_bath".
+    Attributes:
+        graph: The graph as a `Graph`, with its `edges`, `weights` and `labels`.
+        method: The method in use. If you asked for `"auto"`, this is the one that was chosen.
+
+    Raises:
+        ValueError: If a parameter has the wrong shape or an invalid value, or if the method that
+            you named cannot sample this model.
+        TypeError: If a parameter is not made of real numbers, or if `"random_cluster"` is given a
+            traced clamp.
 
     Example:
+        The mean energy per site of a 16 × 16 torus:
+
         >>> import jaxcftp
         >>> model = jaxcftp.Ising(jaxcftp.grid((16, 16), periodic=True), beta=0.3)
         >>> energy = jaxcftp.sample(model, 0, 1000, observe=model.energy).samples
         >>> print(f"{energy.mean() / 256:.1f}")
         -0.7
 
-    Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
+    References:
+        Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
     """
 
     graph: GraphField = static()
@@ -72,13 +110,31 @@ class Ising(WeightedSpins):
     methods: ClassVar = METHODS
 
     def energy(self, x: ArrayLike) -> Array:
-        """H(x) = -(Σ w_ij x_i x_j + Σ h_i x_i) as float32, of one state or of a batch."""
+        r"""Return the total energy of a state, or of each state in a batch.
+
+        .. math::
+
+            H(x) = -\sum_{\{i,j\} \in E} w_{ij} x_i x_j - \sum_i h_i x_i
+
+        The energy has no factor of :math:`\beta`, and leaves out any infinite field. You get a
+        warning if a spin is not one of the model's `values`.
+
+        Args:
+            x: States, as an array whose last axes have the shape of a sample.
+
+        Returns:
+            A float32 array with one energy per state.
+
+        Raises:
+            ValueError: If the last axes of `x` do not have the shape of a sample.
+        """
         warn_of_stray_values(x, self.values)
         spins = flat_states(x, self.graph)
         pairs = over_edges(jnp.multiply, spins, self.graph)
         return -(dot(pairs, self.weights) + dot(spins, self.field))
 
     def usual_forms(self) -> Fields:
+        """Check the arguments and convert them to arrays. An infinite field becomes a clamp."""
         graph = as_graph(self.graph)
         values = _two_values(self.values)
         beta = scalar("beta", self.beta)
@@ -96,6 +152,7 @@ class Ising(WeightedSpins):
         }
 
     def terms(self) -> IsingTerms:
+        """Return the law in the form that the sampling methods read."""
         values = np.array(self.values, np.int8)
         return IsingTerms(
             self.graph,
@@ -111,15 +168,18 @@ class Ising(WeightedSpins):
         )
 
     def advice(self, method: str) -> str:
+        """Say what to try when the chains of this method do not coalesce."""
         return advice_on(self.terms(), method)
 
     def are_traced_fields_valid(self) -> Array:
+        """Check traced parameters. With an infinite field, beta must also have kept its sign."""
         valid = super().are_traced_fields_valid()
         if self.infinite is None:
             return valid
         return jnp.append(valid, self.beta * self.infinite.beta_sign > 0)
 
     def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """Find arguments for `dataclasses.replace`, keeping an infinite field apart from clamps."""
         if self.infinite is None:
             return super().carried_over(lost, arguments)
         own_clamp = self.with_unchecked(clamp=self.infinite.given_clamp)
@@ -133,6 +193,7 @@ def _two_values(values: object) -> tuple[int, int]:
     pair = real("values", values)
     if pair.shape != (2,) or pair[0] == pair[1] or not parameters.are_small_ints(pair):
         raise ValueError(
-            f"values must be two different small ints, like (-1, 1) or (0, 1), not {values!r}"
+            "values must be two different integers between -127 and 127, such as (-1, 1) or "
+            f"(0, 1), not {values!r}"
         )
     return int(pair.min()), int(pair.max())

@@ -1,4 +1,7 @@
-"""The methods that can sample an Ising model."""
+"""The methods that can sample an Ising model, and the advice when one does not coalesce.
+
+Here *flips* are the heat-bath methods, and *bonds* are the random-cluster method.
+"""
 
 from __future__ import annotations
 
@@ -28,25 +31,29 @@ from jaxcftp.models.spins.methods import Method, Rivals, quickest
 from jaxcftp.models.spins.terms import Terms
 
 _LOOSE = (
-    "The chain itself mixes quickly, but with weights of both signs its bounds must allow for the "
-    "worst case at every neighbour at once, and here they do not close. Weaker weights would let "
-    "them; for these, an ordinary Gibbs sampler should do well, though it is not exact."
+    "The chain itself mixes quickly, but with weights of both signs the bounding chain must allow "
+    "for the worst case at every neighbour at once, and here it does not coalesce. It would with "
+    "weaker weights. For these weights an ordinary Gibbs sampler should do well, though it is not "
+    "exact."
 )
 _FRUSTRATED = (
-    "This model is frustrated: its weights, field and clamps cannot all be satisfied. Its bounds "
-    "do not close, nor did two copies of its chain meet in a short trial, so no method here suits "
-    "it. Try a smaller beta or a smaller graph."
+    "This model is frustrated: no state satisfies all its weights, its field and its clamps. Its "
+    "bounding chain does not coalesce, and two copies of its chain did not meet in a short trial, "
+    "so no method here suits it. Try a smaller beta or a smaller graph."
 )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class IsingTerms(Terms):
-    """Bonds need β, w and h apart, because one may have a known sign while another is traced."""
+    """The terms of an Ising model, which also keep β, w and h as separate factors.
+
+    The random-cluster method needs their signs, and one may be known while another is traced.
+    """
 
     beta: Numbers
     unscaled_weights: Numbers
     unscaled_field: Numbers
-    assumed_signs: np.ndarray | None  # Of the couplings, from before they were traced.
+    assumed_signs: np.ndarray | None  # The signs that the couplings had before they were traced.
 
     @property
     def two_values(self) -> tuple[int, int]:
@@ -54,7 +61,7 @@ class IsingTerms(Terms):
 
     @functools.cached_property
     def magnet(self) -> Ferromagnet:
-        """The model as a ferromagnet. It raises `Frustrated` if it is not one."""
+        """The model as a ferromagnet. This raises `Frustrated` if it cannot be made one."""
         spins = self.couplings_on(self.graph)
         if self.assumed_signs is not None and is_traced(spins.coupling):
             spins = spins._replace(signs=self.assumed_signs)
@@ -62,7 +69,7 @@ class IsingTerms(Terms):
 
     @functools.cached_property
     def trial_graph(self) -> Graph:
-        """The graph on which "auto" tries the model. A uniform model needs only a small piece."""
+        """The graph for the trial of "auto". For a uniform model, a smaller grid is enough."""
         varies = collapsed(self.unscaled_weights).ndim or collapsed(self.unscaled_field).ndim
         return self.graph if varies or self.clamp is not None else prices.stand_in(self.graph)
 
@@ -106,7 +113,7 @@ def _flips_surely_coalesce(terms: IsingTerms, strongest: np.ndarray, sweeps: int
 
 def _bonds(terms: IsingTerms) -> Kernel:
     if is_traced(terms.clamp):
-        raise TypeError("a traced clamp cannot shape the bonds; use method='auto'")
+        raise TypeError("method='random_cluster' cannot take a traced clamp; use method='auto'")
     return terms.magnet.kernel()
 
 
@@ -139,12 +146,12 @@ METHODS: tuple[Method[IsingTerms], ...] = (
 
 
 def advice_on(terms: IsingTerms, method: str) -> str:
-    """What to try when the chains of this method do not coalesce."""
+    """Say what to try when the chains of this method do not coalesce."""
     if method == "random_cluster":
         return bonds.ADVICE
     better = quickest(terms, METHODS).name
     if better != "heat_bath":
-        return f"Spin flips are very slow when it is cold; use method={better!r}."
+        return f"Heat bath is very slow at low temperature; use method={better!r}."
     if terms.trial_magnet is not None:
-        return "This model is not cold, so a run from further back should end."
+        return "This model is not cold, so it should coalesce with a larger max_steps."
     return _LOOSE if terms.couplings_on(terms.graph).mixes_quickly() else _FRUSTRATED

@@ -1,4 +1,12 @@
-"""The partition function of the two-dimensional Ising model on a torus, with no field.
+"""The exact partition function of the two-dimensional Ising model on a torus, with no field.
+
+For ±1 spins with coupling K on a torus of m rows and n columns,
+
+    Z = ½ (2 sinh 2K)^(mn/2) (Z₁ + Z₂ + Z₃ + Z₄).
+
+The four terms are the products of 2 cosh(m γ_k / 2) and of 2 sinh(m γ_k / 2), over the odd and over
+the even k from 0 to 2n - 1. Here cosh γ_k = cosh 2K coth 2K - cos(πk / n), and γ_0 is negative
+above the critical temperature. We evaluate all of this in log space.
 
 Kaufman (1949), Physical Review 76, 1232–1243.
 """
@@ -10,13 +18,13 @@ import scipy
 
 from jaxcftp.models.spins.terms import FORBIDDEN, Terms
 
-# Beyond these couplings, only the limit's own term is left in a float64.
+# Below the first coupling or above the second, log Z equals its limiting form in float64.
 _FREE, _FROZEN = 1e-9, 20.0
-_ROUNDING = 1e-14  # A field that is this small beside the terms that it came from is 0.
+_ROUNDING = 1e-14  # A field this small, relative to the terms that it came from, counts as 0.
 
 
 def log_partition(terms: Terms) -> float | None:
-    """log Z, if these terms are such a model in any coding of its two values; otherwise None."""
+    """Return log Z if the terms are such a model, with any two values, and otherwise None."""
     graph = terms.graph
     sides = [side for side in graph.shape if side > 1]
     is_torus = graph.periodic is not None and len(sides) == sum(graph.periodic) == 2
@@ -37,16 +45,16 @@ def log_partition(terms: Terms) -> float | None:
 
 
 def _of_unit_spins(rows: int, columns: int, coupling: float) -> float:
+    """Return log Z for ±1 spins with a coupling that is not negative."""
     sites = rows * columns
     if coupling < _FREE:
         return sites * math.log(2)
     if coupling > _FROZEN:
         return 2 * sites * coupling + math.log(2)
     sinh = math.sinh(2 * coupling)
-    # cosh γ - 1, in a form that loses nothing at the critical point, where sinh is 1.
-    excess = (sinh - 1) ** 2 / sinh + 2 * np.sin(
-        np.pi * np.arange(2 * columns) / (2 * columns)
-    ) ** 2
+    # This is cosh γ - 1, in a form with no cancellation at the critical point, where sinh is 1.
+    half_angles = np.pi * np.arange(2 * columns) / (2 * columns)
+    excess = (sinh - 1) ** 2 / sinh + 2 * np.sin(half_angles) ** 2
     half = rows * np.arcsinh(np.sqrt(excess / 2))
     with np.errstate(divide="ignore"):  # One sinh is 0 at the critical point.
         log_cosh, log_sinh = half + np.log1p(np.exp(-2 * half)), half + np.log(-np.expm1(-2 * half))

@@ -1,6 +1,4 @@
-"""The kernel of spin flips that suits an Ising model."""
-
-from typing import Any
+"""Choose the fastest heat-bath kernel that can serve an Ising model."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +6,7 @@ import numpy as np
 from jaxcftp.core.kernel import Kernel
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import is_traced
+from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common import parameters
 from jaxcftp.models.spins import weighted
@@ -17,21 +16,32 @@ from jaxcftp.models.spins.odds import odds
 
 
 def spin_kernel(
-    graph: Graph, weights: Any, field: Any, values: tuple[int, int], clamp: Any, method: str
+    graph: Graph,
+    weights: Numbers,
+    field: Numbers,
+    values: tuple[int, int],
+    clamp: Numbers | None,
+    method: str,
 ) -> Kernel:
-    """For π ∝ exp(Σ weights x x + Σ field x). `method` is "heat_bath" or "random_site"."""
+    """Make a kernel for π ∝ exp(Σ w_ij x_i x_j + Σ h_i x_i).
+
+    `method` is "heat_bath" or "random_site". `clamp` is shaped like a sample, with NaN at the free
+    vertices.
+    """
     if method == "heat_bath" and fits(graph, weights):
         tuned = lattice(graph, weights, field, values) if clamp is None else None
         return tuned or field_lattice(graph, weights, field, values, clamp)
-    xp, known = namespace(weights, field), not (clamp is None or is_traced(clamp))
+    xp = namespace(weights, field)
     weights = xp.broadcast_to(weights, len(graph.edges))
     field = xp.broadcast_to(field, graph.shape).ravel()
-    held = clamp if known else np.full(graph.shape, np.nan)
+    is_clamp_known = clamp is not None and not is_traced(clamp)
+    held = np.asarray(clamp) if is_clamp_known else np.full(graph.shape, np.nan)
     free = weighted.free_part(graph, (~np.isnan(held)).tobytes())
-    if known:  # a clamped neighbour is part of the field
+    if is_clamp_known:  # A clamped neighbour becomes part of the field.
         field = field + parameters.from_neighbours(graph, weights, np.nan_to_num(held.ravel()))
     tables = odds(free.around, weights[free.edges], field[free.vertices], values)
-    if is_traced(clamp):  # the vertex is swept all the same, and can only go one way
+    if clamp is not None and not is_clamp_known:
+        # A traced clamp cannot shape the sweep, so an infinite bias holds each clamped vertex.
         forced = jnp.where(clamp.ravel() == values[1], np.float32(np.inf), np.float32(-np.inf))
         tables = tables._replace(bias=jnp.where(jnp.isnan(clamp.ravel()), tables.bias, forced))
     build = weighted.heat_bath if method == "heat_bath" else weighted.random_site

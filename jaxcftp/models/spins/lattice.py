@@ -1,16 +1,32 @@
-"""Heat bath with one weight and one field on a grid, with 32 sites in a word.
+"""Heat bath for the Ising model on a grid with one weight and one field, 32 sites at a time.
 
-`graphs.stencil` lays the grid out as two arrays of cells, one for each colour of a chessboard, in
-which a neighbour is a cyclic shift. With W words for a colour, cell c is bit c // W of word c % W.
-A shift of the cells is then a shift of the words, where a word that wraps round has its bits
-rotated by one. So the bounds of a colour are [outer, 2 chains, 3, W, inner], with the
-words three times: rotated one way, as they are, and rotated the other way. Any shift is a slice of
-that. The lanes are along the inner axis, or on a large grid, along the outer.
+This is Propp and Wilson's monotone coupling. The *bounds* are two copies of the chain, a lower one
+that starts all down and an upper one that starts all up. A step is one sweep: it updates the sites
+of one colour of a chessboard, and then those of the other. Sites of one colour are not neighbours,
+so they can be updated together. (A periodic side of odd length breaks that along its seam, so the
+seam is updated separately.)
 
-An update counts each site's *aligned* neighbours by bitwise operations, and `planes` gives the
-counts at which the site turns up. That is monotone in the count, so the two chains bound all
-others. The aligned neighbours are those that are up, or, if the weight is negative, those that are
-down in the other chain.
+An update counts each site's *aligned* neighbours, which are those that favour turning it up. The
+noise, from `planes`, says at which counts the site turns up, and a site that turns up at one count
+does so at every higher count. With a positive weight, the aligned neighbours are those that are up.
+A state between the two copies then has a count between theirs, so it stays between them. With a
+negative weight, the aligned neighbours are those that are down, and each copy reads them from the
+other copy, so the same holds. When the two copies meet, every state has coalesced.
+
+Each spin is one bit. A *plane* is an array of 32-bit words that holds one bit for each site, so one
+bitwise operation acts on 32 sites. Even the counting is bitwise: `_at_least` makes a plane for each
+count.
+
+Bit layout: `graphs.stencil` lays out each colour as a flat array of *cells*, in which a neighbour
+is at a fixed cyclic offset. With W words for a colour, cell c is bit c // W of word c % W. A shift
+of the cells is then a shift of the words, in which a word that wraps round has its bits rotated by
+one place. To avoid doing that for every neighbour, we store the words three times: rotated one way,
+unchanged, and rotated the other way. A shift is then a slice. The bounds of one colour are
+uint32[outer, 2 copies of the chain, 3 rotations, W, inner]. The lanes (the samples that run side by
+side) lie along the inner axis, or along the outer axis on a large grid. The other of those two axes
+has length 1.
+
+Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
 """
 
 import dataclasses
@@ -35,50 +51,60 @@ from jaxcftp.models.spins.planes import ONES, SITES, Noise, Planes, packed, plan
 
 u32 = np.uint32
 _LEAST_SITES = 48  # Below this, most of each word would be padding.
-_MOST_AXES = 7
-_TILE_WORDS, _IDLE_WORDS = 2**13, 2**9  # That fit the cache; that cost as much as a dispatch.
-_MANY_WORDS = 256  # With so many in a lane, vector code runs along the words and not the lanes.
+_MOST_AXES = 7  # With more, a count of neighbours would not fit the four bits of `field_lattice`.
+_TILE_WORDS = 2**13  # A tile with this many words of spins fits in the cache.
+_IDLE_WORDS = 2**9  # Updating this many words takes as long as dispatching a step.
+_MANY_WORDS = 256  # With this many words in a lane, we vectorise along the words and not the lanes.
 
 
 class _Kind(NamedTuple):
-    """Where a neighbour is."""
+    """Where a neighbour is, relative to the cell that is being updated."""
 
     crosses: bool  # Whether it has the other colour.
-    offset: int | None  # In cells. It is None for a stand-in that is always aligned,
-    number: int = 0  # and these are numbered.
+    # In cells. None marks an imaginary neighbour that is always aligned. See `_layout`.
+    offset: int | None
+    number: int = 0  # Tells the imaginary neighbours of one cell apart.
 
 
 @pytree
 class _Shift:
-    mask: Numbers | None  # [W]: the cells that have this neighbour; None if all do
+    """One kind of neighbour, and the cells that have it."""
+
+    mask: Numbers | None  # uint32[W]: the cells that have this neighbour, or None if all do.
     kind: _Kind = dataclasses.field(metadata=STATIC)
 
 
 @pytree
 class _Phase:
-    """A sweep is two phases, or four if a periodic side is odd.
+    """An update of cells of one colour, no two of which are neighbours.
 
-    They differ only in their arrays, so XLA compiles the code of just one.
+    A sweep has two phases, or four if a periodic side is odd. The phases differ only in their
+    arrays, so XLA compiles the code for just one.
     """
 
-    updated: Numbers | None  # [W]: the cells to update; None if that is all of this colour
-    neighbours: list[list[_Shift]]  # The shifts in one list are for different cells.
+    updated: Numbers | None  # uint32[W]: the cells to update, or None for all of this colour.
+    # The shifts in one inner list apply to disjoint cells, so they can be merged into one plane.
+    neighbours: list[list[_Shift]]
 
 
 @pytree
 class _Layout:
+    """The part of the kernel that depends only on the shape of the grid."""
+
     phases: list[_Phase]
-    place: Numbers  # For each site, 32 times its word among those of both colours, plus its bit.
-    sites: Numbers  # [2, W]: the bits that are not padding
-    colours: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # That the phases update.
+    place: Numbers  # int32[*grid]: 32 × a site's word, counting through both colours, + its bit.
+    sites: Numbers  # uint32[2, W]: the bits that are real sites and not padding.
+    colours: tuple[int, ...] = dataclasses.field(metadata=STATIC)  # The colour of each phase.
 
 
 @pytree
 class Lattice(Kernel):
+    """The kernel. Its bounds are a list with one array for each colour."""
+
     layout: _Layout
     noise: Planes
-    values: Numbers
-    negative: Numbers | None  # Whether the weight is; None if it is known not to be.
+    values: Numbers  # int8[2]: what down and up mean in a sample.
+    negative: Numbers | None  # Whether the weight is negative, or None if it is known not to be.
 
     def start(self, lanes: int) -> list[Array]:
         outer, inner = self._axes(lanes)
@@ -90,12 +116,12 @@ class Lattice(Kernel):
         bounds = list(bounds)
         for colour, phase in zip(self.layout.colours, self.layout.phases, strict=True):
             inputs = phase, bounds[colour], bounds[1 - colour], noise[colour], self.negative
-            # With all its inputs behind one barrier, each phase has the very same code.
+            # With all its inputs behind one barrier, every phase compiles to identical code.
             bounds[colour] = _updated(*lax.optimization_barrier(inputs))
         return bounds
 
     def met(self, bounds: list[Array]) -> Array:
-        # Padding may be apart too, but no site reads it.
+        # The copies may differ in the padding, which no site reads, so it is masked out.
         first, second = (
             (x[:, 0, 1] ^ x[:, 1, 1]) & sites[None, :, None]
             for x, sites in zip(bounds, self.layout.sites, strict=True)
@@ -109,6 +135,7 @@ class Lattice(Kernel):
         return jnp.stack([self._spins(bounds, chain) for chain in (0, 1)])
 
     def _spins(self, bounds: list[Array], chain: int) -> Array:
+        """Unpack the lower (0) or upper (1) copy of the chain into samples."""
         words = settle(jnp.concatenate([x[:, chain, 1] for x in bounds], axis=1))
         place = self.layout.place.ravel()
         found = words.at[:, place >> 5].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -117,7 +144,7 @@ class Lattice(Kernel):
         return spins.mT.reshape(-1, *self.layout.place.shape)
 
     def _axes(self, lanes: int) -> tuple[int, int]:
-        """The lengths of the outer and the inner axis of lanes."""
+        """Return the lengths of the outer and the inner axis of lanes."""
         return (lanes, 1) if self._is_large else (1, lanes)
 
     def hints(self, lane_bytes: int = 1) -> Hints:
@@ -137,11 +164,11 @@ class Lattice(Kernel):
         return self.noise.words >= _MANY_WORDS
 
 
-@jax.jit  # So that it is traced once for all the phases.
+@jax.jit  # This makes JAX trace it once for all the phases.
 def _updated(
     phase: _Phase, own: Array, other: Array, noise: Noise, negative: Array | None
 ) -> Array:
-    """The new bounds of one colour, from its `own` and those of the `other`."""
+    """Return the new bounds of one colour, given its `own` bounds and the `other` colour's."""
 
     def aligned(chain: int, shift: _Shift) -> Array:
         (crosses, offset, _), mask = shift.kind, shift.mask
@@ -161,6 +188,7 @@ def _updated(
             functools.reduce(lax.bitwise_or, [aligned(chain, x) for x in shifts])
             for shifts in phase.neighbours
         ]
+        # A site is up if, for some k, it turns up at count k and has at least k aligned neighbours.
         new = turns_up[0]
         for sites, enough in zip(turns_up[1:], _at_least(neighbours), strict=False):
             new |= sites & enough
@@ -172,18 +200,19 @@ def _updated(
 
 
 def _rotated(words: Array, by: Array | np.uint32) -> Array:
-    """Bit b of the result is bit b + `by` of the words, cyclically."""
+    """Rotate each word, so that bit b of the result is bit (b + by) % 32 of the word."""
     return words >> by | words << (u32(SITES) - by & u32(SITES - 1))
 
 
 def _three_times(lower: Array, upper: Array) -> Array:
+    """Stack the two copies of the chain, each with its words rotated by -1, 0 and 1 places."""
     chain, copy = (lax.broadcasted_iota(u32, (1, 2, 3, 1, 1), axis) for axis in (1, 2))
     words = jnp.where(chain == 0, lower[:, None, None], upper[:, None, None])
     return _rotated(words, copy - u32(1) & u32(SITES - 1))
 
 
 def _shifted(three_times: Array, offset: int) -> Array:
-    """[outer, W, inner] in which each cell has the spin of the cell that is `offset` further on."""
+    """Return [outer, W, inner], in which each cell has the spin that is `offset` cells ahead."""
     size, three_times = three_times.shape[2], lax.collapse(three_times, 1, 3)
     turns = int(offset / size)
     first = size + offset - turns * size
@@ -192,7 +221,7 @@ def _shifted(three_times: Array, offset: int) -> Array:
 
 
 def _at_least(planes: list[Array]) -> list[Array]:
-    """The sites that are in at least one of these planes, in at least two, and so on."""
+    """Return planes of the sites that are set in at least 1, 2, 3, … of these planes."""
     found = planes[:1]
     for plane in planes[1:]:
         carried = [plane, *(x & plane for x in found)]
@@ -203,7 +232,11 @@ def _at_least(planes: list[Array]) -> list[Array]:
 def lattice(
     graph: Graph, weight: Numbers, field: Numbers, values: tuple[int, int]
 ) -> Lattice | None:
-    """The kernel for π ∝ exp(weight Σ x x + field Σ x), or None if sites have over two laws."""
+    """Make the kernel for π ∝ exp(weight Σ x_i x_j + field Σ x_i), on a grid that `fits`.
+
+    The result is None if the field varies, or if the boundary gives the sites more than two
+    different conditional laws. `field_lattice` serves those cases.
+    """
     if field.ndim:
         return None
     axes = [(s, wraps) for s, wraps in zip(graph.shape, graph.periodic or (), strict=True) if s > 1]
@@ -218,6 +251,7 @@ def lattice(
     second = packed(has_fewer.reshape(-1, SITES)) if has_fewer.any() else None
     degrees = np.arange(degrees.max(), degrees.min() - 1, -1)[None]
 
+    # The conditional log-odds of up, as [aligned neighbours, laws].
     aligned = np.arange(2 * len(shape) + 1)[:, None]
     up = xp.where(weight < 0, degrees - aligned, aligned)
     odds = (high - low) * (weight * (degrees * low + up * (high - low)) + field)
@@ -226,6 +260,7 @@ def lattice(
 
 
 def fits(graph: Graph, weight: Numbers) -> bool:
+    """Return whether this is a grid, with one weight, that the two lattice kernels can serve."""
     if graph.periodic is None or graph.num_vertices < _LEAST_SITES or weight.ndim:
         return False
     return sum(side > 1 for side in graph.shape) <= _MOST_AXES
@@ -235,17 +270,19 @@ def fits(graph: Graph, weight: Numbers) -> bool:
 def _layout(
     shape: tuple[int, ...], periodic: tuple[bool, ...], full: tuple[int, ...], is_symmetric: bool
 ) -> tuple[_Layout, np.ndarray]:
-    """The layout, and how many neighbours each site has.
+    """Return the layout, and the number of neighbours of each site.
 
-    If the two values are symmetric about 0, then two absent neighbours are the same as one up and
-    one down. They are counted so, which leaves only two different numbers of neighbours.
+    `shape` is the grid's `full` shape without its sides of length 1. If the two values of a spin
+    are symmetric about 0, two absent neighbours have the same effect as one that is up and one that
+    is down. We count them as such a pair, of which exactly one is aligned. An open boundary then
+    leaves only two different numbers of neighbours, and so only two conditional laws.
     """
     size = words_for(stencil.least_length(shape))
     plan = stencil.stencil(shape, periodic, size * SITES)
 
     colours, everywhere = tuple(x.target for x in plan.phases), np.ones(size * SITES, bool)
     updated = np.array([everywhere if x.mask is None else x.mask for x in plan.phases])
-    masks: dict[_Kind, np.ndarray] = {}  # For each kind of neighbour, [phases, cells].
+    masks: dict[_Kind, np.ndarray] = {}  # bool[phases, cells] for each kind of neighbour.
     for i, phase in enumerate(plan.phases):
         for term in phase.terms:
             kind = _Kind(term.source != phase.target, term.offset)
@@ -276,7 +313,7 @@ def _layout(
 
 
 def _disjoint(masks: dict[_Kind, np.ndarray]) -> list[list[_Kind]]:
-    """The kinds of neighbour in a few lists, such that no cell has two kinds of one list."""
+    """Group the kinds of neighbour into a few lists, so that no cell has two kinds in one list."""
     lists: list[list[_Kind]] = []
     for kind in sorted(masks, key=lambda kind: -masks[kind].sum()):
         free = (x for x in lists if not any((masks[kind] & masks[other]).any() for other in x))

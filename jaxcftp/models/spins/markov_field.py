@@ -1,4 +1,4 @@
-"""A pairwise Markov random field: any table for each vertex and each edge."""
+"""The pairwise Markov random field, with an arbitrary table for each vertex and each edge."""
 
 from __future__ import annotations
 
@@ -29,35 +29,73 @@ from jaxcftp.models.spins.tables import TableTerms, scaled_table
 
 @model
 class MarkovField(SpinModel):
-    """π(x) ∝ exp(β (Σ_i unary[i, x_i] + Σ_e pairwise[e, x_a, x_b])), with each x_i in 0 … q - 1.
+    r"""A pairwise Markov random field, given by tables of log weights.
 
-    Edge e is (a, b) in `model.graph.edges`. An entry of -inf forbids a value or a pair, whatever β
-    and the weights are. Samples are int8, or int16 for q above 128, in the graph's shape.
+    Use it for a discrete model that the other classes cannot express, such as ordinal survey items,
+    graph colourings or other hard constraints. Each vertex :math:`i` has a value
+    :math:`x_i \in \{0, \dots, q - 1\}`. The law is
+
+    .. math::
+
+        \pi(x) \propto \exp\Bigl(\beta \Bigl(\sum_i U_i(x_i)
+        + \sum_{e = (a, b)} w_e P_e(x_a, x_b)\Bigr)\Bigr),
+
+    where :math:`U` is `unary`, :math:`P` is `pairwise`, and :math:`w` is the graph's weights. Edge
+    :math:`e` is the pair :math:`(a, b)` in row :math:`e` of `model.graph.edges`. An entry of `-inf`
+    in a table forbids that value or pair, whatever :math:`\beta` and the weights are.
+
+    A sample is an int8 array, or int16 if :math:`q` is above 128. It has the shape of the grid, or
+    on any other graph it is a vector in the graph's vertex order.
+
+    There are two methods. They have the same law, but give different samples for the same key.
+
+    - `"heat_bath"` is coupling from the past with a bounding chain, which tracks the set of values
+      that each vertex may have. It takes up to 32 values, and coalesces only if the interactions
+      are not too strong.
+    - `"elimination"` sums out the vertices one by one, and runs no Markov chain. It works for any
+      tables, but only if the graph is small or has a low treewidth.
+
+    JAX may trace `unary`, `pairwise`, `beta` and `clamp`.
 
     Args:
-        graph: A `grid`, a `Graph`, a NetworkX graph, or a dense, sparse or pandas matrix. Its
-            weights multiply `pairwise`.
-        unary: An array [q] for all vertices, an array [*shape of a sample, q], or a mapping from
-            vertices to rows.
-        pairwise: An array [q, q] for all edges, or [edges, q, q]. It need not be symmetric.
-        beta: The inverse temperature β.
-        clamp: Vertices held fixed: an array shaped like a sample with NaN where free, or a
-            mapping from vertices to values.
-        method: "heat_bath" follows the set of values that each vertex may have, for q up to 32 and
-            interactions that are not too strong. "elimination" is for a small or thin graph, and
-            is exact but is not coupling from the past. "auto" chooses between them.
+        graph: A `grid`, a `Graph`, a NetworkX graph, or a dense, sparse or pandas matrix of
+            weights.
+        unary: The log weight of each value at each vertex. Give `q` numbers for all vertices to
+            share; or an array shaped like a sample with an extra last axis of length `q`; or a
+            mapping or DataFrame with a row of `q` numbers per vertex. A single number, such as 0,
+            makes all values alike.
+        pairwise: The log weight of each pair of values on an edge, as one table of shape `[q, q]`
+            for all edges, or an array of shape `[edges, q, q]`. A table need not be symmetric.
+        beta: The inverse temperature :math:`\beta`.
+        clamp: Vertices to hold fixed, so that the others are drawn from their conditional law. Give
+            a mapping from vertices to values, or an array shaped like a sample with NaN at the free
+            vertices.
+        method: One of the two methods above, or `"auto"` for the one that is estimated to be
+            faster.
+
+    Attributes:
+        graph: The graph as a `Graph`, with its `edges`, `weights` and `labels`.
+        method: The method in use. If you asked for `"auto"`, this is the one that was chosen.
 
     Raises:
-        ValueError: If a table has the wrong shape, or if no state is allowed.
+        ValueError: If a table has the wrong shape or contains NaN or `+inf`, if the method that you
+            named cannot sample this model, or if no method can. Also if every state is forbidden,
+            although that may be discovered only when you sample.
+        TypeError: If a parameter is not made of real numbers.
 
     Example:
+        The partition function counts the proper 3-colourings of a 4 × 4 grid:
+
         >>> import numpy as np, jaxcftp
         >>> unequal = np.where(np.eye(3), -np.inf, 0)
         >>> colourings = jaxcftp.MarkovField(jaxcftp.grid((4, 4)), np.zeros(3), unequal)
         >>> round(np.exp(jaxcftp.infer.log_partition(colourings, 0).mean))
         7812
 
-    Besag (1974), Journal of the Royal Statistical Society B 36, 192–236.
+    References:
+        Besag (1974), Journal of the Royal Statistical Society B 36, 192–236.
+
+        Huber (2004), Annals of Applied Probability 14, 734–753.
     """
 
     graph: GraphField = static()
@@ -77,12 +115,30 @@ class MarkovField(SpinModel):
         return self.pairwise.shape[-1]
 
     def energy(self, x: ArrayLike) -> Array:
-        """H(x) = -(Σ unary + Σ pairwise) as float32, of one state or of a batch."""
+        r"""Return the total energy of a state, or of each state in a batch.
+
+        .. math::
+
+            H(x) = -\sum_i U_i(x_i) - \sum_{e = (a, b)} w_e P_e(x_a, x_b)
+
+        The energy has no factor of :math:`\beta`, and ignores the clamp. You get a warning if an
+        entry of `x` is not a value from 0 to `q - 1`.
+
+        Args:
+            x: States, as an array whose last axes have the shape of a sample.
+
+        Returns:
+            A float32 array with one energy per state. It is infinite for a forbidden state.
+
+        Raises:
+            ValueError: If the last axes of `x` do not have the shape of a sample.
+        """
         warn_of_stray_values(x, range(self.q))
         plain = self.with_unchecked(beta=np.ones(()), clamp=None)
         return -jnp.asarray(plain.log_weight(x), np.float32)
 
     def usual_forms(self) -> Fields:
+        """Check the arguments and convert them to arrays."""
         graph = as_graph(self.graph)
         pairwise = tables.checked_pairwise(self.pairwise, graph)
         return {
@@ -94,26 +150,31 @@ class MarkovField(SpinModel):
         }
 
     def terms(self) -> TableTerms:
+        """Return the law in the form that the sampling methods read."""
         weights = parameters.scaled(self.beta, parameters.edge_weights(None, self.graph))
         own = scaled_table(self.beta, self.unary).reshape(-1, self.q)
         table, clamp = self.pairwise.reshape(-1, self.q, self.q), parameters.flat(self.clamp)
         return TableTerms(self.graph, colours(self.q), None, weights, own, clamp, table)
 
     def are_traced_fields_valid(self) -> Array:
+        """Check traced parameters. They must be finite, except that a table may hold `-inf`."""
         unary, pairwise = (jnp.where(x == -np.inf, 0, x) for x in (self.unary, self.pairwise))
         finite = self.with_unchecked(unary=unary, pairwise=pairwise)
         return SpinModel.are_traced_fields_valid(finite)
 
     def path_to_integrate(self, draw: Callable[[], np.ndarray]) -> HasTemperedPath:
+        """Choose the path of models along which `infer.log_partition` integrates."""
         forbids = self.terms().forbids_pairs() or (self.unary == -np.inf).any()
         return _FromOneState(self, draw()) if forbids else self
 
 
 @dataclasses.dataclass(frozen=True)
 class _FromOneState:
-    """At β = 0 the allowed states are not trivial to count, so this path begins at one of them.
+    """A path of models that begins, at t = 0, with all its mass on one allowed state.
 
-    Each vertex that differs from that state has a factor t².
+    The usual path begins at β = 0. If some states are forbidden, log Z is not known there, because
+    the allowed states are hard to count. On this path, each vertex that differs from `state`
+    multiplies the weight by t².
     """
 
     field: MarkovField

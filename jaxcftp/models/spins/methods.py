@@ -1,8 +1,12 @@
-"""The ways to sample a spin model, as a table, and the choice among them for "auto".
+"""The description of a sampling method, and the choice among methods for `method="auto"`.
 
-Each model lists its methods. `quickest` reads that list for one model, and `by_rows` reads it for
-the rows of `sample_each`. Prices are nanoseconds on a CPU. Only their ratios matter, and an error
-in one costs time, never exactness.
+Each spin model has a tuple of `Method` records. `quickest` chooses among them for one model, and
+`by_rows` chooses for each row of `sample_each`, where a *row* is one model of a batch.
+
+The first method is always heat bath, also called *spin flips*. Its running time depends on how fast
+the chain mixes, so it is judged by a short *trial* run. The other methods, its *rivals*, have a
+*price*, which is an estimated time in nanoseconds on a CPU. Only the ratios of prices matter. Every
+method is exact, so a wrong price can only waste time.
 """
 
 import dataclasses
@@ -17,34 +21,37 @@ from jaxcftp.core.protocols import MakesKernel
 from jaxcftp.models.spins.terms import Terms
 
 T = TypeVar("T", bound=Terms)
-# On a graph with more vertices, a last resort is priced only if nothing else could serve.
+# On a graph with more vertices than this, a last resort is priced only if it is the only rival.
 SMALL_GRAPH = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Method(Generic[T]):
-    """One way to sample spins. Each function takes the model's `Terms`.
+    """One way to sample a spin model. Each of its functions takes the model's `Terms`.
 
     Attributes:
         name: The value of the model's `method` argument.
-        kernel: Makes the kernel, or raises ValueError to say why it cannot. If that would be slow,
-            it may return a function that makes the kernel when a job needs it.
-        obstacle: Why this method cannot serve, as a clause for a message, or "" if it can.
-        is_preferred: Whether "auto" takes this method at once. The terms may be traced.
-        price: Of one sample, or infinity if the method is out of reach. "auto" never takes a
-            method that has neither a price nor a trial.
-        least_price: A lower bound on a price that is slow to work out.
-        wins_trial: For spin flips, whose price is not known in advance: whether they coalesce
-            before the `Rivals` would have finished.
-        row_price: For `sample_each`: the price of one row, or of one sweep of spin flips.
-        surely_coalesces: For spin flips in `sample_each`: given each row's greatest |βw| and a
-            number of sweeps, which rows need no trial.
-        for_row: One row in a form that other rows can share, if the model's own form will not do.
-            It raises ValueError if the method cannot serve that row.
-        assumptions: What the kernel assumes of parameters that are traced. See `Built`.
-        serves_traced: Whether a model that chose this method can keep it once it is traced.
-        is_last_resort: Whether pricing it is too slow to be worth while on a large graph.
-        runs_a_chain: Whether it is coupling from the past.
+        kernel: Makes the kernel, or raises ValueError to say why it cannot. If making it is slow,
+            this may return a function that makes it when samples are wanted.
+        obstacle: Returns why this method cannot serve, as a clause for a message, or "" if it can.
+        is_preferred: Returns whether "auto" should take this method without comparing prices. The
+            terms may be traced.
+        price: Returns the price of one sample, or infinity if the method is out of reach. "auto"
+            never takes a method that is not preferred and has neither a price nor a trial.
+        least_price: Returns a quick lower bound on a price that is slow to compute.
+        wins_trial: For spin flips, returns whether they coalesce before the `Rivals` would have
+            finished.
+        row_price: For `sample_each`, returns the price of one row, or of one sweep of spin flips.
+        surely_coalesces: For spin flips in `sample_each`, returns which rows need no trial, given
+            each row's largest `|βw|` and a number of sweeps.
+        for_row: For `sample_each`, returns one row in a form that can be stacked with other rows,
+            if the model itself cannot be. It raises ValueError if the method cannot serve that row.
+        assumptions: Returns what the kernel must assume about the parameters if they are traced
+            later. See `Built`.
+        serves_traced: Returns whether a model that chose this method can keep it once it is traced.
+        is_last_resort: Whether the method is too slow to price on a large graph that has other
+            rivals.
+        runs_a_chain: Whether the method is coupling from the past.
     """
 
     name: str
@@ -64,7 +71,7 @@ class Method(Generic[T]):
 
 
 class Rivals(Generic[T]):
-    """The methods with a price that can serve these terms. Each is priced once, when asked."""
+    """The priced methods that can serve these terms. Each price is computed once, on demand."""
 
     def __init__(self, terms: T, methods: Sequence[Method[T]]) -> None:
         self._terms = terms
@@ -74,10 +81,11 @@ class Rivals(Generic[T]):
         self._prices: dict[Callable[[T], float], float] = {}
 
     def least_price(self) -> float:
+        """Return the price of the cheapest rival, or infinity if none is in reach."""
         return min((self._priced(x.price) for x in self._methods), default=math.inf)
 
     def lower_bound(self) -> float:
-        """A bound on `least_price` that is quicker to find."""
+        """Return a lower bound on `least_price` that is faster to compute."""
         bounds = [self._priced(x.least_price or x.price) for x in self._methods]
         return min(bounds, default=math.inf)
 
@@ -98,14 +106,17 @@ def named(methods: Sequence[Method[T]], name: str) -> Method[T]:
 
 
 def when_traced(terms: T, methods: Sequence[Method[T]], earlier: str | None) -> Method[T]:
-    """Traced parameters allow no trial or price, so a choice made `earlier` stands if it can."""
+    """Return the choice of "auto" for traced parameters, which allow no trial and no price.
+
+    The method that the model chose `earlier`, with concrete parameters, is kept if it can be.
+    """
     if earlier is not None and named(methods, earlier).serves_traced(terms):
         return named(methods, earlier)
     return next((method for method in methods if method.is_preferred(terms)), methods[0])
 
 
 def quickest(terms: T, methods: Sequence[Method[T]]) -> Method[T]:
-    """The choice of "auto". Spin flips come first in `methods`."""
+    """Return the choice of "auto" for concrete parameters. Spin flips are first in `methods`."""
     for method in methods:
         if method.is_preferred(terms):
             return method

@@ -1,7 +1,8 @@
-"""What the models of spins on a graph share.
+"""The base class of the Ising, Potts, Blume–Capel and Markov field models.
 
-A spin model is its fields, their `usual_forms`, its `terms` and a tuple of `methods`. This base
-class makes a kernel, a log weight, a list of states and a partition function of those.
+A subclass supplies its fields, `usual_forms` to check them, `terms` to state its law, `energy`, and
+a tuple of sampling `methods`. From those, `SpinModel` derives the kernel, the log weight, the list
+of states and the partition function.
 """
 
 from __future__ import annotations
@@ -34,12 +35,14 @@ from jaxcftp.models.spins import by_rows, exact
 from jaxcftp.models.spins.methods import Method, named, quickest, when_traced
 from jaxcftp.models.spins.terms import Terms
 
-_MOST_PAIRS = 2**15  # Of neighbours, that `checks.compare` looks at one by one.
+_MOST_PAIRS = 2**15  # `checks.compare` tests at most about this many edges individually.
 
 
 class SpinModel(OnGraph):
-    methods: ClassVar[tuple[Method, ...]]  # Spin flips come first.
-    # The rank of a remembered field that is the same for all vertices, where that is not 0.
+    """A model with one spin on each vertex of a graph, and a choice of sampling methods."""
+
+    methods: ClassVar[tuple[Method, ...]]  # The first must be heat bath.
+    # For each per-vertex argument, how many axes it has when all vertices share it, if not 0.
     shared_ranks: ClassVar[Mapping[str, int]] = {}
 
     beta: Parameter
@@ -47,17 +50,30 @@ class SpinModel(OnGraph):
     method: str
 
     def terms(self) -> Terms:
-        """The law, in the form that the methods read."""
+        """Return the law in the form that the sampling methods read."""
         raise NotImplementedError
 
     def log_weight(self, x: ArrayLike) -> Numbers:
-        """The unnormalised log probability of one state or of a batch; -inf if it cannot occur.
+        r"""Return the unnormalised log probability of a state, or of each state in a batch.
 
-        It is float64 NumPy for NumPy states and concrete parameters, and otherwise JAX.
+        For a state that can occur, this is :math:`-\beta H(x)`, where :math:`H` is the `energy`.
+        JAX can differentiate it with respect to the model's parameters.
+
+        Args:
+            x: States, as an array whose last axes have the shape of a sample.
+
+        Returns:
+            One number per state. It is `-inf` if the state is forbidden, disagrees with the clamp,
+            or has a value that a spin cannot take. The result is float64 NumPy for NumPy states and
+            concrete parameters, and otherwise a JAX array.
+
+        Raises:
+            ValueError: If the last axes of `x` do not have the shape of a sample.
         """
         return self.terms().log_weight(x)
 
     def build(self) -> Built:
+        """Choose the sampling method and make its kernel."""
         requested = self.requested("method")
         require_choice("method", requested, [AUTO, *(x.name for x in self.methods)])
         terms, traced = self.terms(), is_traced(parameters_of(self))
@@ -73,7 +89,7 @@ class SpinModel(OnGraph):
             kernel = made if isinstance(made, Kernel) else lambda trace: made()
             return Built(kernel, method.name, advice, method.assumptions(terms))
 
-        # Tracing tables is slow, so it waits for a job.
+        # Tracing the computation of the tables is slow, so it is put off until we sample.
         def traced_kernel(trace: object) -> Kernel:
             made = method.kernel(terms)
             kernel = made if isinstance(made, Kernel) else made()
@@ -84,7 +100,7 @@ class SpinModel(OnGraph):
         return Built(traced_kernel, method.name, advice, assumptions)
 
     def are_traced_fields_valid(self) -> jax.Array:
-        """What `usual_forms` would have checked, had the fields been concrete."""
+        """Return a flag for each check that `usual_forms` had to skip because of tracing."""
         numbers = [x for x in jax.tree.leaves(parameters_of(self)) if x is not self.clamp]
         valid = [jnp.isfinite(x).all() for x in numbers]
         if self.clamp is not None and is_traced(self.clamp):
@@ -92,15 +108,17 @@ class SpinModel(OnGraph):
         return jnp.stack(valid)
 
     def advice(self, method: str) -> str:
-        """What to try when the chains of this method do not coalesce."""
+        """Say what to try when the chains of this method do not coalesce."""
         if exact.price(self.terms()) < np.inf:
-            return "Spin flips are very slow when it is cold; use method='elimination'."
+            return "Heat bath is very slow at low temperature; use method='elimination'."
         return (
-            "Its bounds do not close, and its graph is too wide for elimination, so no method here "
-            "suits it. Try a smaller beta, a stronger field or a smaller graph."
+            "The heat-bath bounds are not coalescing, and the graph's treewidth is too high for "
+            "elimination, so no method here suits this model. Try a smaller beta, a stronger field "
+            "or a smaller graph."
         )
 
     def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """Keep edited per-vertex arrays in `dataclasses.replace`, if they are unambiguous."""
         found = super().carried_over(lost, arguments)
         graph = as_graph(arguments["graph"]) if lost else self.graph
         for name in lost:
@@ -109,14 +127,23 @@ class SpinModel(OnGraph):
         return found
 
     def strongest_couplings(self, rows: Stacked) -> np.ndarray | None:
-        """For a model whose leaves are those of `rows`: each row's greatest |βw|, if it has any."""
+        """Return the largest `|βw|` in each row of a batch, or None if there are no weights."""
         return None
 
     def terms_for_rows(self) -> Terms:
-        """The terms of this row, without any shortcut that another row's values might not allow."""
+        """Return the terms, without simplifications that other rows of a batch may not allow."""
         return self.terms()
 
     def list_states(self) -> np.ndarray:
+        """List every state that agrees with the clamp, for `checks.exact_law`.
+
+        Returns:
+            An array with the states along its first axis, each shaped like a sample. It includes
+            any states of probability 0.
+
+        Raises:
+            ValueError: If there are more than :math:`2^{20}` states.
+        """
         terms = checked(self).terms()
         held = terms.fixed()
         free = np.isnan(held)
@@ -126,6 +153,7 @@ class SpinModel(OnGraph):
         return states.reshape(-1, *self.graph.shape)
 
     def with_chain(self) -> Self:
+        """Return this model with a method that runs a Markov chain, if it has one."""
         if named(self.methods, self.method).runs_a_chain:
             return self
         if choice_left_to(self) is None:
@@ -138,15 +166,18 @@ class SpinModel(OnGraph):
         return dataclasses.replace(self, **changes)
 
     def with_sandwich(self) -> Self:
+        """Return this model with heat bath as its method, unless the user named a method."""
         changes: Fields = {"method": self.methods[0].name}
         return self if choice_left_to(self) is None else dataclasses.replace(self, **changes)
 
     def allowed_values(self) -> np.ndarray:
+        """Return the values that a spin can take, in increasing order."""
         return self.terms().values
 
     def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the named statistics of these states that `checks.compare` tests."""
         values, spins = self.allowed_values(), states.reshape(len(states), -1)
-        # A forbidden state is reported as such, so its energy need only be finite.
+        # The caller reports forbidden states separately, so here their energy need only be finite.
         energy = np.nan_to_num(np.asarray(self.energy(states), float), posinf=0)
         order = np.asarray(self.magnetization(states), float)
         first, second = self.graph.edges[:: 1 + len(self.graph.edges) // _MOST_PAIRS].T
@@ -162,31 +193,47 @@ class SpinModel(OnGraph):
         return found
 
     def energy(self, x: ArrayLike) -> jax.Array:
+        """Return the total energy of a state, or of each state in a batch."""
         raise NotImplementedError
 
     def magnetization(self, x: ArrayLike) -> jax.Array:
-        """M(x) = Σ x_i as float32, of one state or of a batch."""
+        r"""Return the total magnetization, :math:`M(x) = \sum_i x_i`.
+
+        Args:
+            x: One state or a batch, as an array whose last axes have the shape of a sample.
+
+        Returns:
+            A float32 array with one number per state. Divide it by the number of vertices for the
+            magnetization per site.
+
+        Raises:
+            ValueError: If the last axes of `x` do not have the shape of a sample.
+        """
         return dot(flat_states(x, self.graph), 1.0)
 
     def group_rows(self, rows: Stacked, trial: RowTrial) -> list[RowGroup]:
+        """Divide the rows of `sample_each` into groups that use the same method."""
         return by_rows.groups(rows, self.methods, trial)
 
     def exact_log_partition(self) -> float | None:
+        """Return log Z by a closed form or by elimination, or None if neither applies."""
         return exact.log_partition(self.terms())
 
     def tempered(self, t: ArrayLike) -> Self:
-        # The usual forms are passed, because an infinite field must stay a clamp at β = 0.
+        """Return the model with β multiplied by t, for thermodynamic integration."""
+        # Pass the converted arguments, because an infinite field must stay a clamp at β = 0.
         usual = {name: vars(self)[name] for name, role in self.roles.items() if role.remembered}
         changes: Fields = usual | {"beta": t * self.beta}
         return dataclasses.replace(self, **changes)
 
     def log_partition_at_zero(self) -> float:
+        """Return log Z at β = 0, where the free spins are independent and uniform."""
         terms = self.terms()
         return float(np.isnan(terms.fixed()).sum() * np.log(len(terms.values)))
 
 
 def checked_clamp(clamp: object, graph: Graph, values: Sequence[int]) -> Numbers | None:
-    """The clamp in the shape of a sample, with NaN where a vertex is free; None if all are."""
+    """Return the clamp shaped like a sample with NaN at free vertices, or None if all are free."""
     if clamp is None:
         return None
     given = parameters.per_vertex("clamp", clamp, graph, np.nan)

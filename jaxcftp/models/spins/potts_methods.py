@@ -1,4 +1,9 @@
-"""The methods that can sample a Potts model."""
+"""The methods that can sample a Potts model.
+
+Here *flips* are the heat-bath method, and *bonds* are the random-cluster method. Bonds cannot
+express a general field. But a field or a clamp that favours only one colour is the same as an edge
+to the *ghost*, an extra vertex that always has that colour. We call such an edge a *pull*.
+"""
 
 from __future__ import annotations
 
@@ -20,25 +25,29 @@ from jaxcftp.models.spins.exact import ELIMINATION
 from jaxcftp.models.spins.methods import Method, Rivals
 from jaxcftp.models.spins.terms import Terms
 
-_FEW_VERTICES = 1024  # Up to this many, bonds are quick enough however hot the model is.
+_FEW_VERTICES = 1024  # Up to this many, bonds are preferred even for a hot model.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PottsTerms(Terms):
-    """Bonds need β, w and h apart, because one may have a known sign while another is traced."""
+    """The terms of a Potts model, which also keep β, w and h as separate factors.
+
+    The random-cluster method needs their signs, and one may be known while another is traced.
+    """
 
     beta: Numbers
     unscaled_weights: Numbers
     unscaled_field: Numbers
-    assumed_pulled: np.ndarray | None  # Which vertices had a field or clamp, before it was traced.
+    assumed_pulled: np.ndarray | None  # Which vertices had a pull before the model was traced.
 
 
 def colours(q: int) -> np.ndarray:
-    """0 … q - 1, in the type of a sample."""
+    """Return 0 … q - 1 in the dtype of a sample."""
     return np.arange(q, dtype=np.int8 if q <= 128 else np.int16)
 
 
 def against_flips(terms: Terms) -> str:
+    """Return why heat bath cannot serve these terms, or "" if it can."""
     if len(terms.values) <= several.MOST_COLOURS:
         return ""
     return f"heat bath takes at most {several.MOST_COLOURS} colours"
@@ -60,11 +69,11 @@ def _flips_surely_coalesce(terms: Terms, strongest: np.ndarray, sweeps: int) -> 
 
 
 class _Pull(NamedTuple):
-    """The field and the clamps, as bonds from each vertex to a ghost vertex of one colour."""
+    """The field and the clamps, as an edge from each vertex to a ghost vertex of one colour."""
 
-    colour: Numbers
-    strength: Numbers  # For each vertex. It is infinite at a clamp.
-    fits: Numbers  # Whether they really do favour that colour alone.
+    colour: Numbers  # The ghost's colour.
+    strength: Numbers  # [vertices]. It is infinite at a clamped vertex.
+    fits: Numbers  # Whether the field and the clamps really favour no other colour.
 
 
 def _pull(terms: PottsTerms) -> _Pull:
@@ -81,7 +90,7 @@ def _pull(terms: PottsTerms) -> _Pull:
 
 
 def _is_plain(terms: PottsTerms) -> bool:
-    """Whether it is known to have no clamp, and no field that tells colours apart."""
+    """Return whether the model is known to have no clamp, and no field that favours a colour."""
     clamp, field = terms.clamp, terms.unscaled_field
     if clamp is not None and (is_traced(clamp) or not np.isnan(clamp).all()):
         return False
@@ -89,7 +98,7 @@ def _is_plain(terms: PottsTerms) -> bool:
 
 
 def _against_bonds(terms: PottsTerms) -> str:
-    """Why it has no clusters to colour. Whatever is traced is taken to allow them."""
+    """Return why bonds cannot serve, or "" if they can. Traced values are assumed to allow them."""
     if not _is_plain(terms) and not is_traced(terms.own, terms.clamp) and not _pull(terms).fits:
         return "its field and clamps favour more than one colour"
     weights = terms.unscaled_weights
@@ -102,11 +111,11 @@ def _against_bonds(terms: PottsTerms) -> str:
 
 
 def _pulled_vertices(terms: PottsTerms) -> np.ndarray:
-    """Which vertices need a bond to the ghost. It raises ValueError if bonds cannot serve."""
+    """Return which vertices need an edge to the ghost. Raise ValueError if bonds cannot serve."""
     if obstacle := _against_bonds(terms):
         raise ValueError(
-            "bonds need a ferromagnet whose field and clamps, if it has any, all favour one "
-            f"colour, but {obstacle}; use method='auto'"
+            "random-cluster bonds need a ferromagnet whose field and clamps, if it has any, all "
+            f"favour one colour, but {obstacle}; use method='auto'"
         )
     count = terms.graph.num_vertices
     if _is_plain(terms):
@@ -117,7 +126,11 @@ def _pulled_vertices(terms: PottsTerms) -> np.ndarray:
 
 
 def _prefers_bonds(terms: PottsTerms) -> bool:
-    """Yes if they can serve, unless heat bath is plainly quicker or traced values are in doubt."""
+    """Return whether "auto" takes bonds without comparing prices.
+
+    It does whenever they can serve, with two exceptions if heat bath can serve too. One is a large,
+    hot model with a pull. The other is a traced model that has a pull or a negative factor.
+    """
     if _against_bonds(terms):
         return False
     if against_flips(terms):
@@ -132,7 +145,7 @@ def _prefers_bonds(terms: PottsTerms) -> bool:
 
 @pytree
 class _Ferromagnet:
-    """All that the bonds of a Potts model depend on."""
+    """Everything that the random-cluster kernel of a Potts model depends on."""
 
     graph: Graph = dataclasses.field(metadata=STATIC)
     q: int = dataclasses.field(metadata=STATIC)
@@ -146,7 +159,7 @@ class _Ferromagnet:
         return cls(terms.graph, len(terms.values), terms.beta, terms.unscaled_weights, pull)
 
     def kernel(self, pulled: np.ndarray | None = None) -> Kernel:
-        """With a pull, the vertices that are `pulled` have a bond to the ghost; by default, all."""
+        """Make the kernel. If there is a pull, it acts on the `pulled` vertices, by default all."""
         graph, strength = self.graph, scaled(self.beta, self.weights)
         colouring = Colouring(
             graph.edges, np.uint32(self.q), shape=graph.shape, dtype=colours(self.q).dtype

@@ -16,6 +16,7 @@ def _flips(terms: TableTerms) -> Kernel:
 
 
 def _sweep_price(terms: TableTerms) -> float:
+    """Return the estimated nanoseconds of one sweep, which grow as the square of the values."""
     return len(terms.values) ** 2 * prices.spin_price(terms.graph, on_lattice=False)
 
 

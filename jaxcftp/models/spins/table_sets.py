@@ -1,19 +1,24 @@
-"""Heat bath for spins with any table on each edge, as a bounding chain on sets of values.
+"""Heat bath for `MarkovField`, as a bounding chain on sets of values.
 
-A spin takes the allowed value whose score, with Gumbel noise, is the greatest. The bounds keep a
-bit for each value that a spin may have. A *rival* of a value is another that has the greater score
-in every state within the bounds. A value is ruled out if it is surely forbidden, or if one of its
-rivals must be allowed. Some rival must be allowed if no neighbour could forbid it, or if there are
-more rivals than all the neighbours together could forbid. That count lets proper colourings
-coalesce.
+As in `several`, each value of a spin has a *score*, which is its conditional log weight plus Gumbel
+noise. The spin takes the value with the highest score among those that its neighbours do not
+forbid, which is an exact draw from its conditional law. The bounds keep a bit for each value that
+the spin may have in some copy of the chain.
 
-Scores are float sums in a fixed order, which round monotonically. So a value whose least score
-beats another's greatest is its rival, whatever the rounding, and bounds that have met stay met.
-With few values we also bound the difference of each two scores, which is tighter. That test leaves
-a margin for rounding.
+A value may be dropped from that set only if it wins in no state within the bounds. Call another
+value its *rival* if the other has the higher score in every such state. A value is dropped if it is
+forbidden in every such state, or if some rival is sure to be allowed. The second condition holds if
+there is a rival that no neighbour could forbid, or if there are more rivals than all the neighbours
+together could forbid at once. That count is what lets proper colourings coalesce, since each
+neighbour forbids only one colour, however uncertain its own colour is.
 
-The bounds need hold only the allowed states, since the stationary chain never leaves those. So an
-empty set proves that no state is allowed.
+Scores are floating-point sums in a fixed order, and rounding such a sum is monotone in each term.
+So a value whose least score beats another's greatest is its rival despite rounding, and bounds that
+have coalesced stay coalesced. If there are few values, we also bound the difference between each
+two scores, which is tighter. That test leaves a margin for rounding.
+
+The bounds need to contain only the allowed states, because the stationary chain never leaves those.
+So if a set becomes empty, that proves that the model has no allowed state.
 
 Huber (2004), Annals of Applied Probability 14, 734–753.
 """
@@ -38,27 +43,30 @@ from jaxcftp.models.spins.tables import NO_STATE, TableTerms
 from jaxcftp.models.spins.terms import FORBIDDEN
 
 u32 = np.uint32
-_FEW_VALUES = 8  # Differences take a time that grows as the cube of the number of values.
-_ROUNDING = np.float32(2**-22)  # Of two scores and their difference, for each term of their sums.
-_INVALID, _EMPTY = 1, 2
+_FEW_VALUES = 8  # Differences are bounded only up to this many values, as their cost grows as q³.
+# Bounds the relative rounding error in two scores and their difference, per term of their sums.
+_ROUNDING = np.float32(2**-22)
+_INVALID, _EMPTY = 1, 2  # The numbers of the two reasons in `TableSets.fault`.
 
 
 class _Sums(NamedTuple):
-    """Bounds over the states of the neighbours. The last two axes are vertices and lanes."""
+    """Bounds over all possible states of the neighbours. The last two axes are vertices, lanes."""
 
-    least: Array  # [values]: of each value's score,
-    most: Array
-    lead: Array | None  # [values, values]: and the least of the first's score less the second's.
-    surely_forbidden: Array  # A bit for each value.
-    maybe_forbidden: Array
+    least: Array  # [values, ...]: the least score of each value.
+    most: Array  # [values, ...]: the greatest score of each value.
+    lead: Array | None  # [values, values, ...]: the least of score[a] - score[b].
+    surely_forbidden: Array  # A bit for each value that is forbidden in every state.
+    maybe_forbidden: Array  # A bit for each value that is forbidden in some state.
 
 
 @pytree
 class TableSets(Sets):
-    """Table 0 has no effect, and pads the lists of neighbours."""
+    """The kernel. Table 0 has no effect, and pads the lists of neighbours."""
 
     tables: Numbers  # [tables, the neighbour's value, the spin's value]. No entry is positive.
-    forbids: Numbers | None  # uint32[tables, the neighbour's value]; None if no pair is forbidden.
+    # uint32[tables, the neighbour's value], with a bit for each value of the spin that it forbids.
+    # None if no pair is forbidden.
+    forbids: Numbers | None
     fault: ClassVar[tuple[str, ...]] = ("a traced parameter was out of range", NO_STATE)
 
     def faulty(self, bounds: Array) -> Array:
@@ -87,6 +95,7 @@ class TableSets(Sets):
     def _add_neighbour(
         self, bounds: Array, sums: _Sums, slot: tuple[Array, Array]
     ) -> tuple[_Sums, None]:
+        """Add one neighbour of each vertex to the sums. `slot` holds its cell and its table."""
         may_have, table = self._possible(bounds, slot[0]), _for_vertices(self.tables, slot[1], 3)
         sums = sums._replace(
             least=sums.least + _over(may_have, table, jnp.minimum, np.inf),
@@ -108,19 +117,20 @@ class TableSets(Sets):
     def _count_forbidden(
         self, bounds: Array, rivals: Array, total: Array, slot: tuple[Array, Array]
     ) -> tuple[Array, None]:
-        """Add the most of each value's rivals that this neighbour could forbid at once."""
+        """Add the greatest number of each value's rivals that this neighbour could forbid."""
         assert self.forbids is not None
         forbids = _for_vertices(self.forbids, slot[1], 2)
         counts = [lax.population_count(rivals & x[None]) for x in forbids]
         return total + _over(self._possible(bounds, slot[0]), counts, jnp.maximum, u32(0)), None
 
     def _possible(self, bounds: Array, neighbour: Array) -> list[Array]:
+        """Return, for each value, whether the neighbour may have it."""
         cells = settle(rows(bounds, neighbour).astype(u32))
         return [(cells >> u32(value)) & u32(1) > 0 for value in self.values]
 
 
 def _for_vertices(tables: Numbers, numbers: Array, rank: int) -> Array:
-    """The tables with these numbers, as [..., vertices, lanes]."""
+    """Return the tables with these numbers, as [..., vertices, lanes]."""
     return settle(jnp.moveaxis(per_lane(rows(jnp.asarray(tables), numbers), rank), 0, -2))
 
 
@@ -144,7 +154,10 @@ def _as_bits(flags: Iterable[Array]) -> Array:
 
 
 def _rivals(score: Array, sums: _Sums, neighbours: int) -> Array:
-    """uint32[values, vertices, lanes]. A tie goes to the first value."""
+    """Return uint32[values, vertices, lanes], with a bit for each rival of each value.
+
+    A tie goes to the lower value.
+    """
     values = lax.iota(np.int32, len(score))[:, None, None]
     magnitude = 2 * abs(score) + abs(sums.least)  # No partial sum is larger.
 
@@ -160,14 +173,16 @@ def _rivals(score: Array, sums: _Sums, neighbours: int) -> Array:
 
 
 def table_sets(terms: TableTerms) -> Kernel:
+    """Make the heat-bath kernel of a `MarkovField`."""
     q = len(terms.values)
     tables = terms.distinct_tables()
     xp = namespace(tables)
-    # Table 1 + 2t is table t as the first end of its edge sees it, and the next as the second does.
+    # Table 1 + 2t is edge table t as seen from the edge's first end, and 2 + 2t from its second.
     seen = xp.stack([xp.swapaxes(tables, 1, 2), tables], axis=1).reshape(-1, q, q)
     seen = xp.pad(seen, ((1, 0), (0, 0), (0, 0)))
     is_forbidden = seen < FORBIDDEN / 2
-    # A term that is the same for all of a spin's values changes nothing, and only loosens bounds.
+    # Subtract each row's maximum. A term that is the same for all of a spin's values does not
+    # change its law, but would loosen the bounds.
     relative = xp.where(is_forbidden, 0, seen - seen.max(2, keepdims=True)).astype(np.float32)
     forbids = None
     if is_traced(terms.table) or terms.forbids_pairs():

@@ -1,4 +1,4 @@
-"""The terms of a law that has any table on each edge, where -inf forbids a value or a pair."""
+"""The terms of a `MarkovField`, and the checks of its tables, in which -inf forbids an entry."""
 
 import dataclasses
 
@@ -13,12 +13,12 @@ from jaxcftp.models.common.observables import flat_numbers
 from jaxcftp.models.common.parameters import product, rows_by_label
 from jaxcftp.models.spins.terms import FORBIDDEN, Terms
 
-_MOST_VALUES = 2**15
-NO_STATE = "every state is forbidden, by an entry of -inf or by a clamp, so there is no law"
+_MOST_VALUES = 2**15  # The values must fit in int16.
+NO_STATE = "every state is forbidden, by an entry of -inf or by a clamp, so no law is defined"
 
 
 def scaled_table(factor: Numbers, table: Numbers, forbidden: float = FORBIDDEN) -> Numbers:
-    """factor × table. What is forbidden stays so, even if the factor is 0 or negative."""
+    """Return factor × table, with `forbidden` in place of -inf even if the factor is ≤ 0."""
     xp = namespace(factor, table)
     is_forbidden = table == -np.inf
     return xp.where(is_forbidden, forbidden, product(factor, xp.where(is_forbidden, 0, table)))
@@ -26,7 +26,7 @@ def scaled_table(factor: Numbers, table: Numbers, forbidden: float = FORBIDDEN) 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TableTerms(Terms):
-    """An edge's term is its weight times an entry of `table`. The values are 0 … q - 1."""
+    """Terms in which an edge has its weight times an entry of `table`. Values are 0 … q - 1."""
 
     table: Numbers  # [edges or 1, values, values]
 
@@ -41,7 +41,7 @@ class TableTerms(Terms):
         return xp.where(is_loop[edges], 0, scaled_table(weights, entries))
 
     def distinct_tables(self) -> Numbers:
-        """[edges or 1, values, values]: the terms of each edge, or of all if they are alike."""
+        """Return the terms as [edges, values, values], with one entry if all edges are alike."""
         if len(self.table) == 1 and not self.weights.ndim:
             return scaled_table(self.weights, self.table)
         return self.edge_tables(np.arange(len(self.graph.edges)))
@@ -74,6 +74,7 @@ class TableTerms(Terms):
 
 
 def checked_pairwise(given: object, graph: Graph) -> Numbers:
+    """Check the `pairwise` argument, and return it as [q, q] or [edges, q, q]."""
     table, edges = _log_weights("pairwise", given), len(graph.edges)
     q = table.shape[-1] if table.ndim else 0
     if table.shape not in ((q, q), (edges, q, q)) or not 1 <= q <= _MOST_VALUES:
@@ -85,6 +86,7 @@ def checked_pairwise(given: object, graph: Graph) -> Numbers:
 
 
 def checked_unary(given: object, graph: Graph, q: int) -> Numbers:
+    """Check the `unary` argument, and return it as [q] or [*shape of a sample, q]."""
     table = _log_weights("unary", rows_by_label("unary", given, graph, q, allow_inf=True))
     if not table.ndim:
         return namespace(table).full(q, table)

@@ -1,8 +1,7 @@
-"""The law of spins on a graph, in the one form that all such models share."""
+"""`Terms`, the common form in which every spin model states its law to the sampling methods."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,27 +13,32 @@ from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.models.common.observables import flat_numbers
 
-# The term of what is forbidden. It is finite, so that no difference of two terms is NaN, and it
-# leaves room for sums in float32. A log weight below half of it is taken for -inf.
+# The log weight of a forbidden value or pair. It is finite, so that the difference of two terms is
+# never NaN, and many of them can be summed in float32. A log weight below half of it counts as
+# -inf.
 FORBIDDEN = -1e30
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Terms:
-    """log weight = Σ weights × pair(x_i, x_j) + Σ own[i, x_i], where no clamp is broken.
+    """A law on spins, as a sum of terms for the edges and for the vertices.
 
-    The inverse temperature is already a factor of `weights` and `own`.
+    The log weight of a state x that agrees with the clamp is
+
+        Σ weights[e] × pair(x_i, x_j) over the edges e = (i, j)  +  Σ own[i, index of x_i].
+
+    The inverse temperature has already been multiplied into `weights` and `own`.
     """
 
     graph: Graph
-    values: np.ndarray  # that a spin can take, increasing, and of a sample's type
-    pair: Callable[[Any, Any], Any] | None  # None in `TableTerms`, which has a table in its place
-    weights: Numbers  # one number, or one for each edge
+    values: np.ndarray  # The values of a spin, in increasing order and in the dtype of a sample.
+    pair: Callable[[Numbers, Numbers], Numbers] | None  # None in `TableTerms`, which has a table.
+    weights: Numbers  # One number, or [edges].
     own: Numbers  # [vertices or 1, values]
-    clamp: Numbers | None  # [vertices] with NaN where free, or None
+    clamp: Numbers | None  # [vertices], with NaN at the free vertices, or None if all are free.
 
     def on_edges(self, edges: np.ndarray, first: Numbers, second: Numbers) -> Numbers:
-        """The terms of these edges when their two ends have these values. All three broadcast."""
+        """Return the terms of these edges, given the values at their ends. The three broadcast."""
         weights = self.weights[edges] if self.weights.ndim else self.weights
         assert self.pair is not None
         pairs = self.pair(first.astype(float), second.astype(float)).astype(float)
@@ -43,12 +47,13 @@ class Terms:
         return xp.broadcast_to(weights, shape) * np.broadcast_to(pairs, shape)
 
     def edge_tables(self, edges: np.ndarray) -> Numbers:
-        """[edges, values, values]: every term of these edges."""
+        """Return the terms of these edges for every pair of values, as [edges, values, values]."""
         return self.on_edges(
             edges[:, None, None], self.values[None, :, None], self.values[None, None]
         )
 
     def log_weight(self, states: ArrayLike) -> Numbers:
+        """Return the log weight of each state, or -inf for one that cannot occur."""
         xp, x = flat_numbers(states, self.graph.shape, self.weights, self.own, self.clamp)
         values, (a, b) = self.values.astype(np.int32), self.graph.edges.T
         place = xp.minimum(xp.searchsorted(values, x), len(values) - 1)
@@ -70,13 +75,19 @@ class Terms:
         return is_traced(self.weights, self.own, self.clamp)
 
     def fixed(self) -> np.ndarray:
-        """The clamp, if that is known, and so can shape a kernel."""
+        """Return the clamp as [vertices] if it is concrete, and otherwise all NaN.
+
+        Only a concrete clamp can remove vertices from a kernel.
+        """
         if self.clamp is None or is_traced(self.clamp):
             return np.full(self.graph.num_vertices, np.nan)
         return np.asarray(self.clamp)
 
     def own_given_clamps(self) -> Numbers:
-        """[vertices, values], with what fixed neighbours add. A traced clamp is -inf elsewhere."""
+        """Return each vertex's terms with those of its clamped neighbours, as [vertices, values].
+
+        A traced clamp removes no vertex. Instead, the values that it rules out get a term of -inf.
+        """
         count, held = self.graph.num_vertices, self.fixed()
         traced = self.is_traced()
         own = (jnp if traced else np).broadcast_to(self.own, (count, len(self.values)))
@@ -97,7 +108,7 @@ class Terms:
         return own
 
     def of_clamps_alone(self) -> Numbers:
-        """The sum of the terms in which every vertex is clamped."""
+        """Return the sum of the terms that involve only clamped vertices."""
         held, ends = self.fixed(), self.graph.edges
         is_fixed = ~np.isnan(held)
         edges = np.flatnonzero(is_fixed[ends].all(1))
@@ -106,5 +117,8 @@ class Terms:
         return pairs.sum() + self.own[np.flatnonzero(is_fixed) % len(self.own), places].sum()
 
     def has_a_state(self, log_partition: Numbers | float) -> Numbers | bool:
-        """Whether the free vertices' log Z shows an allowed state. If it is concrete, it must."""
+        """Return whether any state is allowed, given the log Z of the free vertices.
+
+        Only `TableTerms` can forbid every state. It raises ValueError if it knows that it does.
+        """
         return True

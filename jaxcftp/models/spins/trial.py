@@ -1,30 +1,41 @@
-"""A short run of spin flips on the host, with a fixed seed, to see how soon a model forgets."""
+"""Short trial runs of heat bath in NumPy, which tell "auto" how soon a model coalesces.
+
+A trial is an iterator. After each sweep it yields the *gap* of each of a few independent runs,
+which is the number of vertices that have not yet coalesced. Trials have a fixed seed of their own,
+so the choice of method depends only on the model, and cannot bias the samples.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
+from jaxcftp.core.types import Numbers
 from jaxcftp.graphs.colouring import colouring
 from jaxcftp.graphs.graph import edges_among
 from jaxcftp.models.spins.terms import Terms
 
-SITES = 4096  # in all the runs together, if the model is smaller than that
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array  # It is slow to import, so it is loaded on first use.
+
+SITES = 4096  # A smaller model gets several runs, with up to this many sites in all.
 _MOST_RUNS = 16
-MOST_MET = 0.75  # the share of runs whose copies must have met
-_PROGRESS, _STALLED_SWEEPS = 0.9, 256  # a gap must shrink to this share within so many sweeps
-_LEAST_SWEEPS, _QUICK_SWEEPS, _QUICK_UPDATES = 32, 500, 2**25
+MOST_MET = 0.75  # A trial succeeds when this fraction of its runs has coalesced.
+# A trial has stalled unless its mean gap shrinks by this factor within this many sweeps.
+_PROGRESS, _STALLED_SWEEPS = 0.9, 256
+_LEAST_SWEEPS, _QUICK_SWEEPS, _QUICK_UPDATES = 32, 500, 2**25  # See `affordable`.
 
 
 def gaps(
-    count: int, edges: np.ndarray, coupling: np.ndarray, bounding: bool = False
+    count: int, edges: np.ndarray, coupling: Numbers, bounding: bool = False
 ) -> Iterator[np.ndarray]:
-    """After each sweep, at how many sites each run's two copies differ.
+    """Run a trial of an Ising model with ±1 spins, and yield each run's gap after each sweep.
 
-    They start all down and all up, and share their noise. Vertex `count` is held up. If they
-    are `bounding`, each takes its negative couplings from the other, as the kernels do.
+    Each run has two copies, which start all down and all up and share their noise. Vertex number
+    `count` is the ghost, which stays up. If `bounding` is true, each copy reads its negatively
+    coupled neighbours from the other copy, as the kernels' bounding chain does.
     """
     matrix = scipy.sparse.coo_array((2 * coupling, edges.T), shape=(count + 1,) * 2)
     matrix, rng = scipy.sparse.csr_array(matrix + matrix.T), np.random.default_rng(0)
@@ -37,7 +48,7 @@ def gaps(
     while True:
         for members, rows, negative in classes:
             local = (rows @ spins.reshape(count + 1, -1)).reshape(-1, 2, runs)
-            if bounding:  # exchange what the negative couplings gave
+            if bounding:  # Swap the two copies' contributions from negative couplings.
                 against = (negative @ spins.reshape(count + 1, -1)).reshape(-1, 2, runs)
                 local += against[:, ::-1] - against
             spins[members] = np.where(local > rng.logistic(size=(len(members), 1, runs)), 1, -1)
@@ -45,9 +56,11 @@ def gaps(
 
 
 def gaps_of_sets(terms: Terms) -> Iterator[np.ndarray]:
-    """After each sweep, how many vertices of each run may still have several colours."""
+    """Run a trial of the bounding chain `several.Sets`, and yield the gaps after each sweep."""
 
-    def update(may: np.ndarray, plus: Any, minus: Any, scores: np.ndarray) -> np.ndarray:
+    def update(
+        may: np.ndarray, plus: "csr_array", minus: "csr_array", scores: np.ndarray
+    ) -> np.ndarray:
         sure = may * (may.sum(-1, keepdims=True) == 1)
         least, most = (
             scores + _times(plus, a) + _times(minus, b) for a, b in ((sure, may), (may, sure))
@@ -58,9 +71,11 @@ def gaps_of_sets(terms: Terms) -> Iterator[np.ndarray]:
 
 
 def gaps_of_ranges(terms: Terms) -> Iterator[np.ndarray]:
-    """The same, for ordered values that are bounded by a least and a greatest."""
+    """Run a trial of the bounding chain `several.Ranges`, and yield the gaps after each sweep."""
 
-    def update(ends: np.ndarray, plus: Any, minus: Any, scores: np.ndarray) -> np.ndarray:
+    def update(
+        ends: np.ndarray, plus: "csr_array", minus: "csr_array", scores: np.ndarray
+    ) -> np.ndarray:
         local = _times(plus, ends) + _times(minus, ends[..., ::-1])
         return terms.values[(local[..., None] * terms.values + scores[..., None, :]).argmax(-1)]
 
@@ -68,7 +83,7 @@ def gaps_of_ranges(terms: Terms) -> Iterator[np.ndarray]:
 
 
 def gaps_of_tables(terms: Terms) -> Iterator[np.ndarray]:
-    """The same as `gaps_of_sets`, for any tables. These bounds are looser than the kernel's."""
+    """Run a trial for a `MarkovField`. Its bounds are simpler and looser than `TableSets`."""
     is_free, rng = np.isnan(terms.fixed()), np.random.default_rng(0)
     own, (edges, ends) = terms.own_given_clamps()[is_free], edges_among(terms.graph, is_free)
     tables = np.asarray(terms.edge_tables(edges))
@@ -91,15 +106,21 @@ def gaps_of_tables(terms: Terms) -> Iterator[np.ndarray]:
         yield np.sum(may.sum(-1) > 1, 0)
 
 
-def _sweeps(terms: Terms, start: np.ndarray, update: Callable[..., Any]) -> Iterator[np.ndarray]:
-    """Of the free vertices' bounds, [vertices, runs, ...], under Gumbel noise."""
+def _sweeps(
+    terms: Terms, start: np.ndarray, update: Callable[..., np.ndarray]
+) -> Iterator[np.ndarray]:
+    """Yield the bounds of the free vertices, [vertices, runs, ...], after each sweep.
+
+    `update(bounds, plus, minus, scores)` gives the new bounds of one block of vertices, from its
+    rows of the positive and the negative weights and from its scores with Gumbel noise.
+    """
     free, graph, rng = np.isnan(terms.fixed()), terms.graph, np.random.default_rng(0)
     weights, own = np.broadcast_to(terms.weights, len(graph.edges)), terms.own_given_clamps()[free]
     matrix = scipy.sparse.csr_array((weights, graph.edges.T), shape=(len(free),) * 2)
     matrix, count = scipy.sparse.csr_array(matrix + matrix.T)[free][:, free], len(own)
-    colours: Any = (
-        colouring(count, np.transpose(scipy.sparse.triu(matrix, 1).coords)) if count else []
-    )
+    colours = np.zeros(0, int)
+    if count:
+        colours = colouring(count, np.transpose(scipy.sparse.triu(matrix, 1).coords))
     classes = [np.flatnonzero(colours == c) for c in np.unique(colours)]
     signed = [(x, matrix[x].maximum(0), matrix[x].minimum(0)) for x in classes]
     runs = int(np.clip(SITES // max(count, 1), 1, _MOST_RUNS))
@@ -111,24 +132,24 @@ def _sweeps(terms: Terms, start: np.ndarray, update: Callable[..., Any]) -> Iter
         yield state
 
 
-def _times(matrix: Any, state: np.ndarray) -> np.ndarray:
+def _times(matrix: "csr_array", state: np.ndarray) -> np.ndarray:
     return (matrix @ state.reshape(len(state), -1)).reshape(-1, *state.shape[1:])
 
 
 def meet_within(trial: Iterator[np.ndarray], sweeps: float) -> bool:
-    """Whether most runs coalesce within so many sweeps. A trial that has stalled ends early."""
-    least_gap, lately = np.inf, 0
+    """Return whether most runs coalesce within this many sweeps. A stalled trial ends early."""
+    least_gap, sweeps_since_progress = np.inf, 0
     for apart in itertools.islice(trial, int(sweeps)):
         if np.mean(apart == 0) >= MOST_MET:
             return True
-        lately += 1
+        sweeps_since_progress += 1
         if apart.mean() < _PROGRESS * least_gap:
-            least_gap, lately = apart.mean(), 0
-        if lately > _STALLED_SWEEPS and not (apart == 0).any():
+            least_gap, sweeps_since_progress = apart.mean(), 0
+        if sweeps_since_progress > _STALLED_SWEEPS and not (apart == 0).any():
             return False
     return False
 
 
 def affordable(edges: int) -> int:
-    """The sweeps of a trial that takes a moment."""
+    """Return how many sweeps of a graph with this many edges a quick trial can afford."""
     return min(_QUICK_SWEEPS, max(_LEAST_SWEEPS, _QUICK_UPDATES // max(edges, 1)))

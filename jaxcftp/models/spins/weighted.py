@@ -1,12 +1,20 @@
-"""Heat bath for any graph, with weights of either sign.
+"""Heat bath for two-valued spins on any graph, with weights of either sign.
 
-Bounds are uint8[cells, lanes], coded as in `odds`. Lanes come last, so reading a neighbour is
-reading a row. Cells are in sweep order: a block of non-adjacent vertices is one slice, and blocks
-of like degree share one loop. The last two cells are for clamped vertices, down and up.
+`odds` describes the bounding chain and the update of one vertex. This module arranges those updates
+into steps: `Weighted` sweeps the whole graph, and `RandomSite` visits random vertices.
+
+A sweep is divided into *blocks* of vertices with no edge between them, which can be updated
+together. Blocks whose vertices have similar degrees form a *stage*, which is one compiled loop, so
+that a single hub does not lengthen every vertex's list of neighbours.
+
+Layout: the bounds are uint8[cells, lanes], with a cell for each free vertex, coded as in `odds`.
+The lanes (the samples that run side by side) come last, so reading a neighbour reads one contiguous
+row. Cells are in sweep order, so a block is one slice. The last two cells are constant, down and
+up, and stand for the clamped vertices.
 """
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,29 +26,35 @@ from jaxcftp.core.kernel import Hints, Kernel, per_lane
 from jaxcftp.core.keys import random_words
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import pytree
+from jaxcftp.core.types import Numbers
 from jaxcftp.core.xla import rows, settle, settle_words
 from jaxcftp.graphs.colouring import Adjacency, adjacency, blocks
 from jaxcftp.graphs.graph import Graph, edges_among
 from jaxcftp.models.spins.odds import MAYBE, SURELY, Odds, decide, logistic_noise, pull
 
-_UNROLLED = 16  # neighbours read in one pass
+_UNROLLED = 16  # The most neighbours that are read in one pass of the loop over neighbours.
+_TILE_BYTES = 2**17  # Bounds of this size fit in the cache.
+_LEAST_LANES, _MOST_LANES = 64, 8192
+_HUGE_LANE_BYTES = 2**20  # With bounds this large for one sample, a tile may have a single lane.
 
 
 class Stage(NamedTuple):
-    neighbour: Any  # [blocks, passes, neighbours, vertices]
-    weight: Any
-    bias: Any  # [blocks, vertices]
-    unit: Any
-    base: Any
+    """The tables of `Odds`, arranged for blocks of equal size. Padding has a weight of 0."""
+
+    neighbour: Numbers  # int32[blocks, passes, neighbours, vertices]: each neighbour's cell.
+    weight: Numbers  # int32[blocks, passes, neighbours, vertices]
+    bias: Numbers  # float32[blocks, vertices]
+    unit: Numbers  # float32[blocks, vertices]
+    base: Numbers  # int32[blocks, vertices]
 
 
 @pytree
 class Cells(Kernel):
-    """What the two orders of update share."""
+    """The base of the two kernels, which differ only in the order of their updates."""
 
-    place: Any  # each vertex's cell, shaped like a sample
-    initial: Any
-    values: Any
+    place: Numbers  # int32, shaped like a sample: each vertex's cell.
+    initial: Numbers  # uint8[cells]: the bounds in which every free vertex is undecided.
+    values: Numbers  # [2]: what down and up mean in a sample.
 
     def start(self, lanes: int) -> Array:
         return jnp.tile(self.initial[:, None], (1, lanes))
@@ -56,14 +70,15 @@ class Cells(Kernel):
         return jnp.stack([self.finish(bounds >> shift, keys) for shift in (0, 1)])
 
     def hints(self, lane_bytes: int = 1) -> Hints:
-        least = 64 if lane_bytes < 2**20 else 1
-        return Hints(
-            cpu_lanes=int(np.clip(2**17 // lane_bytes, least, 8192)), gains_by_hoisting=False
-        )
+        least = _LEAST_LANES if lane_bytes < _HUGE_LANE_BYTES else 1
+        lanes = int(np.clip(_TILE_BYTES // lane_bytes, least, _MOST_LANES))
+        return Hints(cpu_lanes=lanes, gains_by_hoisting=False)
 
 
 @pytree
 class Weighted(Cells):
+    """The kernel whose step is one sweep of all the free vertices, a block at a time."""
+
     stages: list[Stage]
     rows_as: ClassVar[str] = "lanes"
 
@@ -78,7 +93,7 @@ class Weighted(Cells):
                 own = lax.dynamic_slice_in_dim(
                     noise, at, len(block.bias), allow_negative_indices=False
                 )
-                new = _new(bounds, block, own)
+                new = _updated_block(bounds, block, own)
                 return lax.dynamic_update_slice_in_dim(
                     bounds, new, at, 0, allow_negative_indices=False
                 )
@@ -89,7 +104,11 @@ class Weighted(Cells):
 
 
 def _noise(keys: Array, cells: int) -> Array:
-    """Cell i takes the first word of counter i in the first half, and the second in the second."""
+    """Return logistic noise for every cell, as float32[cells rounded up to even, lanes].
+
+    Counter i gives two words. The first is for cell i of the first half of the cells, and the
+    second is for cell i of the second half.
+    """
     words = random_words(keys, lax.iota(np.uint32, (cells + 1) // 2), lanes_last=True)
     first, second = settle_words(*words)
     half = lax.broadcasted_iota(np.int32, (2, 1, 1), 0)
@@ -97,8 +116,12 @@ def _noise(keys: Array, cells: int) -> Array:
     return settle(logistic_noise(both)).reshape(-1, len(keys))
 
 
-def _new(bounds: Array, block: Stage, noise: Array) -> Array:
-    def add(sums: tuple[Array, Array], tables: tuple[Array, Array]) -> tuple[Any, None]:
+def _updated_block(bounds: Array, block: Stage, noise: Array) -> Array:
+    """Return the new cells of one block."""
+
+    def add(
+        sums: tuple[Array, Array], tables: tuple[Numbers, Numbers]
+    ) -> tuple[tuple[Array, Array], None]:
         for neighbour, weight in zip(*tables, strict=True):
             least, most = pull(rows(bounds, neighbour), per_lane(weight))
             sums = sums[0] + least, sums[1] + most
@@ -114,12 +137,12 @@ def _new(bounds: Array, block: Stage, noise: Array) -> Array:
 
 @pytree
 class RandomSite(Cells):
-    """A step is as many updates as there are free vertices, each at a uniformly random one."""
+    """The kernel whose step is N updates at uniformly random vertices, if N vertices are free."""
 
-    odds: Odds
-    first: Any
-    neighbour: Any
-    slots: Any  # 0 … the greatest degree - 1
+    odds: Odds  # Its `weight` has an extra last entry of 0, for padding.
+    first: Numbers  # int32[vertices + 1]: where each vertex's entries begin in `neighbour`.
+    neighbour: Numbers  # int32[entries + 1]
+    slots: Numbers  # int32: 0, 1, …, the greatest degree - 1.
 
     def step(self, bounds: Array, keys: Array) -> Array:
         count, lanes, odds = len(self.odds.bias), jnp.arange(len(keys)), self.odds
@@ -141,14 +164,17 @@ class Free(NamedTuple):
     """The part of a graph that is not clamped."""
 
     vertices: np.ndarray
-    edges: np.ndarray  # indices of the graph's edges that join two different free vertices
-    around: Adjacency
-    stages: list[np.ndarray]
+    edges: np.ndarray  # The indices of the graph's edges that join two different free vertices.
+    around: Adjacency  # Here and in `stages`, the free vertices are numbered from 0.
+    stages: list[np.ndarray]  # Each is [blocks, vertices], padded with -1.
 
 
 @functools.lru_cache(maxsize=4)
 def free_part(graph: Graph, clamped: bytes = b"") -> Free:
-    """`clamped` is the bytes of a bool per vertex, so that the plan can be cached."""
+    """Return the free part of a graph, divided into blocks for a sweep.
+
+    `clamped` holds a bool for each vertex. It is passed as bytes so that the result can be cached.
+    """
     free = ~np.frombuffer(clamped, bool) if clamped else np.ones(graph.num_vertices, bool)
     (inner, ends), count = edges_among(graph, free), int(free.sum())
     stages = blocks(count, ends) if count else []
@@ -159,12 +185,12 @@ class Blocks(NamedTuple):
     """The part of a `Stage` that depends on the graph alone."""
 
     vertices: np.ndarray  # [blocks, vertices], padded with -1
-    neighbour: np.ndarray
-    entry: np.ndarray  # of each neighbour in the `Adjacency`, or -1
+    neighbour: np.ndarray  # [blocks, passes, neighbours, vertices]: each neighbour's cell.
+    entry: np.ndarray  # In the same shape: each neighbour's index in the `Adjacency`, or -1.
 
 
 def in_sweep_order(free: Free) -> tuple[np.ndarray, int, list[Blocks]]:
-    """Each free vertex's cell, how many cells there are, and the stages."""
+    """Return each free vertex's cell, the number of cells with padding, and the stages."""
     order = np.concatenate([np.zeros(0, int), *(x.ravel() for x in free.stages)])
     cell = np.zeros(len(free.vertices), np.int32)
     cell[order[order >= 0]] = np.flatnonzero(order >= 0)
@@ -181,15 +207,26 @@ def in_sweep_order(free: Free) -> tuple[np.ndarray, int, list[Blocks]]:
 
 
 def heat_bath(free: Free, odds: Odds, held_up: np.ndarray, values: np.ndarray) -> Weighted:
-    """`held_up` is shaped like a sample, and true where a vertex is clamped to `values[1]`."""
+    """Make the kernel that sweeps the graph.
+
+    `held_up` is shaped like a sample, and is true where a vertex is clamped to `values[1]`.
+    """
     (cell, count, blocks), weight = in_sweep_order(free), padded(odds.weight)
     stages = [
-        Stage(x.neighbour, weight[x.entry], *(y[x.vertices] for y in odds[:3])) for x in blocks
+        Stage(
+            x.neighbour,
+            weight[x.entry],
+            odds.bias[x.vertices],
+            odds.unit[x.vertices],
+            odds.base[x.vertices],
+        )
+        for x in blocks
     ]
     return Weighted(*_cells(free, cell, count, held_up), values, stages)
 
 
 def random_site(free: Free, odds: Odds, held_up: np.ndarray, values: np.ndarray) -> RandomSite:
+    """Make the kernel that updates random vertices. The arguments are those of `heat_bath`."""
     count, first = len(free.vertices), free.around.first.astype(np.int32)
     return RandomSite(
         *_cells(free, np.arange(count), count, held_up),
@@ -201,13 +238,15 @@ def random_site(free: Free, odds: Odds, held_up: np.ndarray, values: np.ndarray)
     )
 
 
-def padded(weight: Any) -> Any:
+def padded(weight: Numbers) -> Numbers:
+    """Append a weight of 0, which the padding index -1 then selects."""
     return namespace(weight).append(weight, np.int32(0))
 
 
 def _cells(
     free: Free, cell: np.ndarray, count: int, held_up: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `place` and `initial` of `Cells`."""
     place = (count + held_up).astype(np.int32)
     place.flat[free.vertices] = cell
     return place, np.append(np.full(count, MAYBE), [np.uint8(0), SURELY | MAYBE])

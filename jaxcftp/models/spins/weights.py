@@ -1,8 +1,9 @@
-"""Spin models with edge weights, and what a new graph does to those weights.
+"""The base of spin models with edge weights, and what replacing the graph does to those weights.
 
-`replace(model, graph=other)` must take the other graph's weights if the user gave none. Most
-facts about the original arguments are lost in `jit`, but this case is so common that the fact is
-kept in the pytree's structure.
+`dataclasses.replace(model, graph=other)` must use the other graph's weights if the user gave none,
+and keep the user's weights otherwise. A model forgets its original arguments when it passes through
+`jit`. This case is so common that we record where the weights came from in the pytree's structure,
+which `jit` preserves.
 """
 
 import dataclasses
@@ -26,6 +27,8 @@ from jaxcftp.models.spins.terms import Terms
 
 
 class Source(enum.Enum):
+    """Where a model's weights came from."""
+
     GRAPH = "the graph's own"
     OTHER = "not equal to the graph's own"
     UNKNOWN = "perhaps given by the user, though they may equal the graph's own"
@@ -35,9 +38,9 @@ class Source(enum.Enum):
 class WeightsNote:
     """The `Source` of the weights, as a part of a pytree's structure.
 
-    Only GRAPH and UNKNOWN make two structures differ, since only those cannot be told apart by the
-    weights themselves. So a fitted model and a model with its graph's weights can still meet in
-    `jax.tree.map`.
+    Two notes are unequal only if one is GRAPH and the other UNKNOWN, because only those two cannot
+    be told apart by looking at the weights. So a fitted model and a model with its graph's weights
+    have the same structure, and `jax.tree.map` can combine them.
     """
 
     source: Source
@@ -57,25 +60,30 @@ class _NotesWeights(Model):
 
 
 class WeightedSpins(SpinModel, _NotesWeights):
-    """A spin model with a `field`, and with `weights` that are by default its graph's."""
+    """A spin model with a `field`, and with `weights` that default to those of its graph."""
 
     weights: Converted[NumbersLike | None, Numbers]
 
     def when_flattened(self) -> Fields:
+        """Record where the weights came from, just before JAX flattens the model."""
         return {"weights_note": WeightsNote(source_of_weights(self))}
 
     def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
+        """Keep edited arrays in `dataclasses.replace`, or take the new graph's weights."""
         found = super().carried_over([name for name in lost if name != "weights"], arguments)
         if "weights" in lost:
             found |= weights_carried(self, as_graph(arguments["graph"]))
         return found
 
     def saved_fields(self) -> Fields:
+        """Return the values by which a saved run recognises this model."""
         fields = super().saved_fields()
-        # Equal entries count as one number.
+        # An array of equal entries describes the same model as one number.
         return fields | {name: collapsed(fields[name]) for name in ("field", "weights")}
 
     def strongest_couplings(self, rows: Stacked) -> np.ndarray:
+        """Return the largest `|βw|` in each row of a batch of models."""
+
         def largest(leaf: Numbers) -> np.ndarray:
             by_row = np.abs(leaf).reshape(rows.count if rows.varies(leaf) else 1, -1)
             return by_row.max(1, initial=0)
@@ -83,10 +91,12 @@ class WeightedSpins(SpinModel, _NotesWeights):
         return np.broadcast_to(largest(self.beta) * largest(self.weights), rows.count)
 
     def terms_for_rows(self) -> Terms:
-        return dataclasses.replace(self.terms(), weights=self.weights)  # Even if all are equal.
+        """Return the terms, keeping an array of weights even if this row's are all equal."""
+        return dataclasses.replace(self.terms(), weights=self.weights)
 
 
 def source_of_weights(model: WeightedSpins) -> Source:
+    """Work out where the weights came from, using the original argument if it is still known."""
     graph, weights = model.graph, model.weights
     original = (model.originals or {}).get("weights")
     noted = Source.UNKNOWN if model.weights_note is None else model.weights_note.source
@@ -96,7 +106,7 @@ def source_of_weights(model: WeightedSpins) -> Source:
         if is_traced(weights):
             return Source.OTHER
         noted = Source.UNKNOWN
-    if not isinstance(weights, NUMBERS):  # JAX puts other things in the place of leaves.
+    if not isinstance(weights, NUMBERS):  # JAX sometimes puts placeholders in the leaves.
         return noted
     if is_traced(weights):
         return noted
@@ -106,7 +116,10 @@ def source_of_weights(model: WeightedSpins) -> Source:
 
 
 def weights_carried(model: WeightedSpins, new: Graph) -> Fields:
-    """The argument that stands for a model's lost `weights` on a graph that may be new."""
+    """Return the arguments that replace a model's lost `weights`, on a graph that may be new.
+
+    This raises ValueError if the answer depends on a fact that is no longer known.
+    """
     old, weights = model.graph, model.weights
     source = source_of_weights(model)
     if new == old or is_unchanged(edge_weights(None, new), edge_weights(None, old)):
@@ -114,13 +127,16 @@ def weights_carried(model: WeightedSpins, new: Graph) -> Fields:
             return {"weights": weights, "weights_note": WeightsNote(source)}
     elif source is Source.GRAPH and not is_traced(weights):
         return {"weights": None, "weights_note": WeightsNote(source)}
-    elif source is Source.OTHER and not _loops(old) and not _may_be_any_models(model):
+    elif source is Source.OTHER and not _loops(old) and not _may_be_another_models(model):
         return {"weights": weights}
     raise lost_argument("weights", "they were given or are the graph's own")
 
 
-def _may_be_any_models(model: WeightedSpins) -> bool:
-    """JAX reuses a trace for every model of equal structure, whatever the source of its weights."""
+def _may_be_another_models(model: WeightedSpins) -> bool:
+    """Return whether the weights are traced, and so could belong to another model.
+
+    JAX reuses a trace for every model of equal structure, whatever the source of its weights.
+    """
     original = (model.originals or {}).get("weights")
     was_given = original is not None and original.still_describes(model.weights)
     return is_traced(model.weights) and not was_given
@@ -131,5 +147,5 @@ def _are_own(weights: object, graph: Graph) -> bool:
 
 
 def _loops(graph: Graph) -> list[int]:
-    """The self-loops, whose weights a model sets to 0."""
+    """Return the indices of the self-loops, whose weights a model sets to 0."""
     return np.flatnonzero(graph.edges[:, 0] == graph.edges[:, 1]).tolist()
