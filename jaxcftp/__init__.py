@@ -1,4 +1,28 @@
-"""Exact samples by coupling from the past, thousands per call, on any device JAX runs on."""
+"""Exact samples from a Markov chain's stationary law, by coupling from the past, in JAX.
+
+Coupling from the past (Propp and Wilson, 1996) starts a copy of a chain in every state at some time
+in the past, and moves all the copies with the same random numbers. If they have coalesced by time
+0, their common state has exactly the stationary law. There is no burn-in to choose, and the samples
+are independent.
+
+A *model* describes a law and a way to sample it. Use a built-in model, such as `Ising`,
+`RandomCluster`, `Dominoes` or `Strauss`, or make one from your own chain with `Bounded`, `Monotone`
+or `Exhaustive`. Then pass it to one of four functions:
+
+- `sample` draws a batch of samples, using every core or device.
+- `stream` yields the same samples in parts, when they would not all fit in memory.
+- `sample_each` samples many models that differ only in their parameters.
+- `sample_one` draws a single sample, and works inside `jax.jit`, `jax.vmap` and `jax.lax.scan`.
+
+The subpackage `checks` tests samplers, `infer` estimates gradients and partition functions, `io`
+reads and saves files, `mcmc` has ordinary Markov chain updates, and `plot` draws pictures.
+
+Example:
+    >>> import jaxcftp
+    >>> model = jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), beta=0.3)
+    >>> jaxcftp.sample(model, key=0, n=100).samples.shape
+    (100, 8, 8)
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any

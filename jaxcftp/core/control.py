@@ -1,7 +1,9 @@
-"""JAX's loops, made to work when a user's samples are spread over devices.
+"""Versions of JAX's control flow that also work when a user shards samples over devices.
 
-Inside `shard_map`, a value's type says across which devices it varies, and a carry must keep its
-type. One that begins as a constant does not, so these loops mark it as varying as the sample does.
+Inside `shard_map`, the type of a value records the mesh axes along which it varies, and the carry
+of a loop must keep its type. A carry that starts as a constant and then depends on the sample's key
+breaks that rule. The functions here prevent this by marking every carry as varying along the same
+axes as the sample. Outside `shard_map` they are the same as their namesakes in `jax.lax`.
 """
 
 import contextlib
@@ -10,19 +12,23 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
+
+from jaxcftp.core.types import PyTree
 
 T = TypeVar("T")
-_axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+_axes: contextvars.ContextVar[frozenset[str]] = contextvars.ContextVar("axes", default=frozenset())
 
 
 @contextlib.contextmanager
-def varying_like(*trees: Any) -> Iterator[None]:
-    """Trace on the mesh where these lie, and let loops vary over the devices that they do."""
+def varying_like(*trees: PyTree) -> Iterator[None]:
+    """Trace on the mesh of these arrays, and make loops vary along the axes that they do."""
     leaves, mesh = jax.tree.leaves(trees), jax.sharding.get_abstract_mesh()
-    meshes = (jax.typeof(x).sharding.mesh for x in leaves)
-    mesh = next((x for x in meshes if x.explicit_axes), mesh) if mesh.empty else mesh
+    if mesh.empty:
+        meshes = (jax.typeof(x).sharding.mesh for x in leaves)
+        mesh = next((x for x in meshes if x.explicit_axes), mesh)
     token = _axes.set(frozenset().union(*map(_varies_over, leaves)))
     try:
         with jax.sharding.use_abstract_mesh(mesh):
@@ -32,38 +38,43 @@ def varying_like(*trees: Any) -> Iterator[None]:
 
 
 def varied(tree: T) -> T:
-    def of(x: Any) -> Any:
+    """Mark each leaf as varying along the mesh axes that `varying_like` has set."""
+
+    def mark(x: Array) -> Array:
         missing = _axes.get() - _varies_over(x)
         return lax.pcast(x, tuple(sorted(missing)), to="varying") if missing else x
 
-    return jax.tree.map(of, tree) if _axes.get() else tree
+    return jax.tree.map(mark, tree) if _axes.get() else tree
 
 
-def fori_loop(low: Any, high: Any, body: Callable[[Any, T], T], carry: T) -> T:
+def fori_loop(low: ArrayLike, high: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
     return lax.fori_loop(low, high, lambda i, x: varied(body(i, x)), varied(carry))
 
 
-def while_loop(test: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+def while_loop(test: Callable[[T], ArrayLike], body: Callable[[T], T], carry: T) -> T:
     return lax.while_loop(test, lambda x: varied(body(x)), varied(carry))
 
 
-def scan(body: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, **options: Any) -> Any:
+def scan(
+    body: Callable[[T, PyTree], tuple[T, PyTree]], carry: T, rows: PyTree, **options: Any
+) -> tuple[T, PyTree]:
     return lax.scan(lambda x, row: varied(body(x, row)), varied(carry), rows, **options)
 
 
-def switch(index: Any, branches: Sequence[Callable[[], T]]) -> T:
+def switch(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
     return lax.switch(index, [lambda branch=branch: varied(branch()) for branch in branches])
 
 
 def on_each_shard(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, whose `vmap` over an explicitly sharded axis runs on each device apart.
+    """Wrap `function` so that a `vmap` over an explicitly sharded axis runs shard by shard.
 
-    JAX cannot work out how to shard most of what a kernel does, and no device needs another's data.
+    JAX cannot infer a sharding for most of what a kernel does. None is needed, because the samples
+    on one device never use the data of another.
     """
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
+    def rule(size: int, batched: PyTree, *args: PyTree) -> tuple[T, PyTree]:
         axes = [0 if x else None for x in jax.tree.leaves(batched)]
         leaves, structure = jax.tree.flatten(args)
         mapped = jax.vmap(lambda *xs: function(*jax.tree.unflatten(structure, xs)), axes)
@@ -86,5 +97,5 @@ def on_each_shard(function: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def _varies_over(x: Any) -> frozenset[Any]:
+def _varies_over(x: ArrayLike) -> frozenset[str]:
     return jax.typeof(x).manual_axis_type.varying

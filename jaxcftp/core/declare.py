@@ -1,11 +1,11 @@
-"""The decorator `@model`, which makes a `Model` a frozen dataclass and a pytree.
+"""The decorator `@model`, which makes a subclass of `Model` a frozen dataclass and a pytree.
 
-It also enforces the rule for edits: `dataclasses.replace(model, **changes)` is the constructor
-called with the original arguments and those changes. `replace` fills in each field that it was not
-given by reading the attribute of that name. That is wrong wherever the attribute reads as something
-other than its argument, as `method` reads "heat_bath" when the user said "auto". So those fields
-are hidden from `replace`. In their place it sees one field, `given`, through which the constructor
-finds the earlier model and its arguments.
+The decorator also makes `dataclasses.replace(model, **changes)` equivalent to calling the
+constructor with the original arguments and those changes. Left alone, `replace` would fill in each
+missing field by reading the attribute of that name. That is wrong when an attribute differs from
+its argument: for example, `method` may read "heat_bath" although the user passed "auto". Such
+fields are therefore hidden from `replace`. In their place it sees a single field, `given`, through
+which the constructor finds the earlier model and its original arguments.
 """
 
 import dataclasses
@@ -61,24 +61,24 @@ class _WithGiven:
 
 
 def _constructor(generated: Callable[..., None]) -> Callable[..., None]:
-    """A constructor with the signature that `dataclass` generated, which also accepts `given`."""
+    """Wrap the constructor that `dataclass` generated, so that it also accepts `given`."""
     signature = inspect.signature(generated)
 
     @functools.wraps(generated)
     def __init__(self: Model, /, *args: object, given: _Given | None = None, **named: Any) -> None:
         lost: list[str] = []
-        notes: Fields = {}
+        derived_values: Fields = {}
         if given is not None:
-            named, lost, notes = _completed(given.earlier, named)
+            named, lost, derived_values = _completed(given.earlier, named)
         try:
             bound = signature.bind(self, *args, **named)
         except TypeError as error:
             raise TypeError(f"{type(self).__name__}() {error}") from None
         bound.apply_defaults()
         del bound.arguments["self"]
-        assign(self, **bound.arguments, **notes)
+        assign(self, **bound.arguments, **derived_values)
         self.__post_init__()
-        # An array that only stands in for a lost argument must not be taken for an original.
+        # An array that replaced a lost argument must not be recorded as the user's original.
         originals = self.originals or {}
         assign(self, originals={name: x for name, x in originals.items() if name not in lost})
 
@@ -86,7 +86,12 @@ def _constructor(generated: Callable[..., None]) -> Callable[..., None]:
 
 
 def _completed(earlier: Model, changes: Fields) -> tuple[Fields, list[str], Fields]:
-    """All the arguments of an edited model, the names of the lost ones, and its derived fields."""
+    """Fill in the arguments that `dataclasses.replace` was not given, from the earlier model.
+
+    Returns:
+        All the constructor's arguments, the names of those whose originals are lost (see
+        `Model.carried_over`), and values for the new model's derived fields.
+    """
     arguments, lost = dict(changes), []
     originals = earlier.originals or {}
     for name, role in earlier.roles.items():
@@ -98,13 +103,13 @@ def _completed(earlier: Model, changes: Fields) -> tuple[Fields, list[str], Fiel
             arguments[name] = originals[name].argument
         elif role.remembered:
             lost.append(name)
-    notes = {}
+    derived_values = {}
     for name, value in earlier.carried_over(lost, changes).items():
         if earlier.roles[name].is_argument:
             arguments[name] = value
         else:
-            notes[name] = value
-    return arguments, lost, notes
+            derived_values[name] = value
+    return arguments, lost, derived_values
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -135,18 +140,23 @@ class _Structure:
 
 
 def _register(cls: type[Model]) -> None:
+    """Register a model class as a pytree, with its parameters as the leaves.
+
+    A static field that is declared with `leaf_if_traced` has a place among both the children and
+    the static values. It fills one of the two, and leaves None in the other.
+    """
     roles = {name: role for name, role in cls.roles.items() if name != "originals"}
     static_names = [name for name, role in roles.items() if role.static]
-    either_names = [name for name, role in roles.items() if role.leaf_if_traced]
-    leaf_names = [name for name, role in roles.items() if not role.static] + either_names
+    traceable_names = [name for name, role in roles.items() if role.leaf_if_traced]
+    leaf_names = [name for name, role in roles.items() if not role.static] + traceable_names
 
     def flatten(node: Model) -> tuple[list[tuple[object, PyTree]], _Structure]:
-        traced = tuple(name for name in either_names if is_leaf_now(node, name))
+        traced = tuple(name for name in traceable_names if is_leaf_now(node, name))
         defaults = {name: getattr(cls, name) for name in roles if not roles[name].is_argument}
         values = defaults | vars(node) | node.when_flattened() | {"traced_statics": traced}
         children, statics = [], []
         for name in leaf_names:
-            is_static_now = name in either_names and name not in traced
+            is_static_now = name in traceable_names and name not in traced
             child = None if is_static_now else values[name]
             children.append((jax.tree_util.GetAttrKey(name), child))
         for name in static_names:
@@ -164,7 +174,7 @@ def _register(cls: type[Model]) -> None:
         leaves = dict(zip(leaf_names, children, strict=True))
         traced = []
         for name, child in leaves.items():
-            if name in either_names:
+            if name in traceable_names:
                 if child is None and name not in values["traced_statics"]:
                     continue
                 traced.append(name)

@@ -1,9 +1,10 @@
-"""Logarithms, exponentials and quotients that are right to a few ULP on every device.
+"""Logarithms, exponentials and quotients that are accurate to a few ULP on every device.
 
-JAX's page on numerical accuracy gives errors of up to about 4,000 ULP for `log` and `log1p` on a
-TPU, 1,800 for `expm1`, 200 for a reciprocal and 120 for `exp`. That is too much for a probability.
-There we sum a series for the logarithms, refine each quotient once, and ask for the accurate
-exponentials. On other devices, and for NumPy arrays, these are the usual functions.
+JAX's page on numerical accuracy gives errors on a TPU of up to about 4,000 ULP for `log` and
+`log1p`, 1,800 for `expm1`, 200 for a reciprocal and 120 for `exp`. Errors that large would distort
+a transition probability. On a TPU, this module therefore sums a series for the logarithms, refines
+each quotient once, and asks XLA for its most accurate exponentials. On other devices, and for NumPy
+arrays, these are the usual functions.
 """
 
 import math
@@ -20,6 +21,7 @@ _ROOT_HALF = math.sqrt(0.5)
 
 
 def has_rough_functions() -> bool:
+    """Return whether the default backend's own elementary functions are too inaccurate to use."""
     return jax.default_backend() == "tpu"
 
 
@@ -44,7 +46,7 @@ def log1p(x: Numbers) -> Numbers:
 
 
 def _log1p_near_zero(x: Array) -> Array:
-    """2 artanh(s), where s = x / (2 + x)."""
+    """Sum the series for log(1 + x) = 2 artanh(s), where s = x / (2 + x)."""
     s = divide(x, 2 + x)
     total = jnp.zeros_like(x)
     for power in range(2 * _SERIES_TERMS - 1, 0, -2):
@@ -67,6 +69,7 @@ def expm1(x: Numbers) -> Numbers:
 
 
 def divide(a: Numbers, b: Numbers) -> Numbers:
+    """Return a / b, with one step of iterative refinement where division is inaccurate."""
     quotient = a / b
     if not isinstance(quotient, Array) or not has_rough_functions():
         return quotient

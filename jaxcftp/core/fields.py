@@ -1,8 +1,9 @@
 """The kinds of field that a model can declare.
 
-A `parameter` is a leaf of the model's pytree, so JAX can trace and differentiate it. A `static`
-field shapes the compiled program. A `request` is an option, such as a method, that the user may
-leave to the model. A `derived` field is no argument at all: the model works it out.
+- A `parameter` is a leaf of the model's pytree, so JAX can trace and differentiate it.
+- A `static` field is part of the compiled program, so a new value compiles again.
+- A `request` is an option, such as a method, that the user may leave to the model to choose.
+- A `derived` field is not an argument of the constructor. The model computes it.
 """
 
 import dataclasses
@@ -32,13 +33,21 @@ OptionalParameter: TypeAlias = Converted[NumbersLike | None, Numbers | None]
 
 @dataclasses.dataclass(frozen=True)
 class Role:
-    """How one field takes part in its model's pytree and in `dataclasses.replace`."""
+    """How one field takes part in its model's pytree and in `dataclasses.replace`.
+
+    Attributes:
+        is_argument: Whether the constructor takes the field.
+        static: Whether the field is part of the pytree's structure, as opposed to being a leaf.
+        leaf_if_traced: Whether a static field becomes a leaf when it is given a traced value.
+        remembered: Whether the model keeps the argument in the form in which the user gave it.
+        reads_as: For a `request`, the function of the model that computes the attribute.
+    """
 
     is_argument: bool = True
     static: bool = False
     leaf_if_traced: bool = False
     remembered: bool = False
-    reads_as: Callable[[Any], object] | None = None  # Only a request has this.
+    reads_as: Callable[[Any], object] | None = None
 
     @property
     def hidden_from_replace(self) -> bool:
@@ -47,18 +56,18 @@ class Role:
 
 
 def role_of(field: dataclasses.Field[Any]) -> Role:
-    """A field that was declared with no more than an annotation is a parameter."""
+    """Return a field's role. A field that has only an annotation is a parameter."""
     return field.metadata.get("role", Role())
 
 
 def parameter(*, default: object = dataclasses.MISSING, remembered: bool = False) -> Any:
-    """A leaf of the model's pytree.
+    """Declare a field that is a leaf of the model's pytree.
 
     Args:
         default: The argument's default, if it has one.
         remembered: Whether the argument's meaning depends on other fields, as a mapping from
-            vertices depends on the graph. `dataclasses.replace` then passes on the argument as
-            the user gave it, and not the array that it was turned into.
+            vertices depends on the graph. `dataclasses.replace` then passes on the argument as the
+            user gave it, instead of the array that it was converted to.
     """
     return dataclasses.field(default=default, metadata={"role": Role(remembered=remembered)})
 
@@ -66,10 +75,14 @@ def parameter(*, default: object = dataclasses.MISSING, remembered: bool = False
 def static(
     *, default: object = dataclasses.MISSING, remembered: bool = False, leaf_if_traced: bool = False
 ) -> Any:
-    """A field whose value is part of the compiled program. An array in it becomes read-only.
+    """Declare a field whose value is part of the compiled program.
 
-    `default` and `remembered` are as for `parameter`. With `leaf_if_traced`, a traced value is
-    allowed too, and is then a leaf.
+    If the value is a NumPy array, the model keeps a read-only copy.
+
+    Args:
+        default: The argument's default, if it has one.
+        remembered: Whether `dataclasses.replace` passes on the argument as the user gave it.
+        leaf_if_traced: Whether a traced value is also allowed. The field then becomes a leaf.
     """
     role = Role(static=True, leaf_if_traced=leaf_if_traced, remembered=remembered)
     return dataclasses.field(default=default, metadata={"role": role})
@@ -78,16 +91,21 @@ def static(
 def request(
     *, reads_as: Callable[[Any], object], default: object = dataclasses.MISSING, repr: bool = True
 ) -> Any:
-    """A static field that keeps what the user asked for, and reads as `reads_as(model)`.
+    """Declare a static option whose attribute may differ from what the user asked for.
 
-    The model itself finds what was asked for with `Model.requested`.
+    The model finds the user's own value with `Model.requested`.
+
+    Args:
+        reads_as: A function of the model that gives the attribute's value.
+        default: The argument's default, if it has one.
+        repr: Whether the field appears in the model's `repr`.
     """
     role = Role(static=True, reads_as=reads_as)
     return dataclasses.field(default=default, repr=repr, metadata={"role": role})
 
 
 def derived(*, default: object = None, init: Literal[False] = False) -> Any:
-    """A static fact that the model notes about itself. Type checkers need to see `init`."""
+    """Declare a static field that the model computes. `init` is only there for type checkers."""
     role = Role(is_argument=False, static=True)
     return dataclasses.field(default=default, init=init, repr=False, metadata={"role": role})
 

@@ -1,4 +1,9 @@
-"""Which keys are safe to replay, and Threefry in a form that XLA vectorises."""
+"""Validation of random keys, and the Threefry generator in a form that XLA can vectorise.
+
+Coupling from the past replays the same random numbers from ever earlier starting times. A key is
+therefore accepted only if its generator gives the same bits however the samples are batched. A
+*word* here is an unsigned 32-bit integer.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -13,15 +18,16 @@ from jax.typing import ArrayLike
 from jaxcftp.core import elementary
 from jaxcftp.core.xla import settle_words
 
-WORD = 2**32
-_SAFE = ("threefry2x32", "threefry4x32", "philox4x32")
+WORD = 2**32  # The number of values that a word can take.
+_SAFE_GENERATORS = ("threefry2x32", "threefry4x32", "philox4x32")
+# The constants that define Threefry-2x32-20.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
 _ROUNDS = 20
 
 
 def as_key(key: Any) -> Array:
-    """One typed key from a typed key, a legacy key or a seed."""
+    """Convert a typed key, a legacy key or an integer seed to one typed key that is safe to use."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         if not 0 <= key < WORD**2:
             raise ValueError(f"the seed is {key}; use a whole number from 0 to 2**64 - 1")
@@ -42,8 +48,10 @@ def as_key(key: Any) -> Array:
     if key.shape:
         raise ValueError(f"key has shape {key.shape}; pass one key, or vmap sample_one over many")
     kind = str(jax.random.key_impl(key))
-    if kind not in _SAFE:
-        reason = "have too few bits" if kind == "philox2x32" else "may not replay under vmap"
+    if kind not in _SAFE_GENERATORS:
+        reason = "may give different random numbers in different batches"
+        if kind == "philox2x32":
+            reason = "have too few bits"
         raise ValueError(
             f"{kind} keys {reason}, which would bias the samples; "
             "use jax.random.key(seed, impl='threefry2x32')"
@@ -52,25 +60,29 @@ def as_key(key: Any) -> Array:
 
 
 def threefry(k0: Array, k1: Array, c0: ArrayLike, c1: ArrayLike) -> tuple[Array, Array]:
-    """Both words of Threefry-2x32-20. JAX's own is a rolled loop on a CPU, and cannot fuse."""
+    """Return both words of Threefry-2x32-20, for the key (k0, k1) and the counter (c0, c1).
+
+    The rounds are written out because on a CPU JAX's own version is a loop, which XLA cannot fuse.
+    """
     return threefry_together(k0, k1, [(c0, c1)])[0]
 
 
 def threefry_together(
     k0: Array, k1: Array, counters: Sequence[tuple[ArrayLike, ArrayLike]]
 ) -> list[tuple[Array, Array]]:
-    """`threefry` for several counters, with their instructions interleaved.
+    """Compute `threefry` for several counters, with their instructions interleaved.
 
-    Each round must wait for the last, so a CPU runs several calls much faster than one, but
-    only if their instructions are near each other. XLA writes out the whole of one call before it
-    begins the next, unless they seem to depend on each other. So we make them seem to.
+    Each round depends on the one before, so a CPU is kept busy only if it can overlap several
+    calls, and it can do that only if their instructions are close together. XLA emits the whole of
+    one call before the next, unless they appear to depend on each other. `_tied` adds such a
+    dependence, without changing any value.
     """
     u32 = np.uint32
     schedule = (k0, k1, k0 ^ k1 ^ u32(_PARITY))
     states = [(x, y) for x, y in (jnp.broadcast_arrays(k0 + c0, k1 + c1) for c0, c1 in counters)]
     for i in range(_ROUNDS):
         states = [_round(x, y, _ROTATIONS[i % 8]) for x, y in states]
-        if i % 4 == 3:
+        if i % 4 == 3:  # Threefry injects the key after every fourth round.
             n = i // 4 + 1
             first, second = schedule[n % 3], schedule[(n + 1) % 3] + u32(n)
             states = [(x + first, y + second) for x, y in states]
@@ -79,21 +91,21 @@ def threefry_together(
 
 
 def _tied(states: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
-    """The same words, each of which now depends on all, by way of a 0 that only LLVM can see."""
+    """Make every state depend on all the others, through a zero that LLVM removes but XLA keeps."""
     anything = functools.reduce(lax.bitwise_or, [y for _, y in states])
     zero = lax.shift_right_logical(lax.bitwise_and(anything, np.uint32(1)), np.uint32(1))
     return [(lax.bitwise_or(x, zero), y) for x, y in states]
 
 
 def _round(x: Array, y: Array, shift: int) -> tuple[Array, Array]:
-    # These are `lax` and not operators because they are traced several times as quickly.
+    # JAX traces `lax` functions several times faster than the equivalent operators.
     x = lax.add(x, y)
     halves = lax.shift_left(y, np.uint32(shift)), lax.shift_right_logical(y, np.uint32(32 - shift))
     return x, lax.bitwise_xor(lax.bitwise_or(*halves), x)
 
 
 def fold(keys: Array, data: ArrayLike) -> Array:
-    """`jax.random.fold_in` for a vector of keys, a vector of data, or both."""
+    """Compute `jax.random.fold_in` for a vector of keys, a vector of data, or both."""
     data = jnp.asarray(data, jnp.uint32)
     if str(jax.random.key_impl(keys)) != "threefry2x32":
         shape = jnp.broadcast_shapes(keys.shape, data.shape)
@@ -107,7 +119,11 @@ def fold(keys: Array, data: ArrayLike) -> Array:
 def random_words(
     keys: Array, counters: Array, *, lanes_last: bool = False, stream: int = 0
 ) -> tuple[Array, Array]:
-    """Two random words for each key and counter, as [lanes, counters] or [counters, lanes]."""
+    """Return two random words for each key and counter.
+
+    Each array is [lanes, counters], or [counters, lanes] if `lanes_last`. Different values of
+    `stream` give independent words for the same keys and counters.
+    """
     counters, (first, second) = counters.astype(jnp.uint32), words_of(keys)
     if lanes_last:
         return threefry(first[None], second[None], np.uint32(stream), counters[:, None])
@@ -115,24 +131,30 @@ def random_words(
 
 
 def words_of(keys: Array) -> tuple[Array, Array]:
-    """The first two words of each key."""
+    """Return the first two words of each key."""
     words = jax.random.key_data(keys)
     return words[..., 0], words[..., 1]
 
 
 def words_at(keys: Array, stream: ArrayLike, counters: Array) -> tuple[Array, Array]:
-    """The same, for keys, streams and counters that broadcast together."""
+    """Return two arrays of random words, for keys, streams and counters that broadcast together."""
     return threefry(*words_of(keys), stream, counters)
 
 
 def share_of(word: Array) -> Array:
-    """A float32 in (0, 1] from the top 31 bits, since only signed words convert in one step."""
+    """Convert a random word to a uniform float32 in (0, 1].
+
+    Only the top 31 bits are used, because only a signed integer converts in one instruction.
+    """
     top = (word >> 1).astype(np.int32).astype(np.float32)
     return (top + np.float32(0.5)) / np.float32(WORD / 2)
 
 
 def log_uniform(key: Array) -> Array:
-    """log u for u = (word + ½) / 2³². Unlike `jax.random.uniform`, u is never 0."""
+    """Draw log u for the uniform u = (word + ½) / 2³², which, unlike JAX's uniform, is never 0.
+
+    It is computed from the smaller of u and 1 - u, so it is accurate in both tails.
+    """
     word = jax.random.bits(key, (), jnp.uint32)
     tail = (jnp.minimum(word, ~word).astype(jnp.float32) + np.float32(0.5)) / np.float32(WORD)
     return jnp.where(word < ~word, elementary.log(tail), elementary.log1p(-tail))

@@ -1,9 +1,10 @@
-"""What a model is: the fields that its user gave, and a way to build a kernel from them.
+"""The base class of all models, and the cache of the kernels that are built from them.
 
-A `Model` holds no tables. `Model.build` makes them, and `built` is the one function that calls it
-and the one place where its result is kept. JAX rebuilds a pytree from any leaves without calling
-its constructor, and a user may edit an array in place. So `built` checks the fields and builds
-again whenever the parameters are not those that it saw last.
+A `Model` holds the fields that its user gave, and no tables. `Model.build` makes the tables. Other
+modules get its result through `built`, which caches it. That cache cannot trust the constructor
+alone: JAX rebuilds a pytree from new leaves without calling its constructor, and a user may edit an
+array in place. So `built` validates the fields and builds again whenever the parameters differ from
+those that it last saw.
 """
 
 import copy
@@ -24,22 +25,22 @@ M = TypeVar("M")
 Fields = dict[str, Any]  # Values for some of a model's fields, by name.
 AUTO = "auto"
 _GENERAL_ADVICE = (
-    "The chain may mix slowly, or its update may never bring the bounds together "
-    "(checks.can_coalesce decides that from a table of its maps)."
+    "The chain may mix slowly, or its step may never bring different states together "
+    "(for a small chain, checks.can_coalesce decides this from a table of its update maps)."
 )
 
 
 class Built(NamedTuple):
-    """What `Model.build` makes of a model's fields. It is never a part of the model's pytree.
+    """The result of `Model.build`. It is never part of the model's pytree.
 
     Attributes:
-        kernel: What the driver runs. Where making it is slow, or traces a user's functions, this
-            may be a function that makes it. That function is called for each job, with the job's
-            `Tracing`.
+        kernel: The kernel that the driver runs. If making it is slow, or traces a user's functions,
+            this may instead be a function that makes it. That function is called once for each job,
+            with the job's `Tracing`.
         method: The name of the method in use, if the model has a choice of methods.
-        advice: What to tell a user whose chains do not coalesce, or a function that works it out.
-        assumptions: What the kernel must assume of the parameters if they are later traced, such
-            as their signs. `build` then finds this as `self.assumptions`.
+        advice: What to tell a user whose chains do not coalesce, or a function that returns it.
+        assumptions: What the kernel must assume about the parameters if they are later traced, such
+            as their signs. Later calls of `build` find this in `self.assumptions`.
     """
 
     kernel: Kernel | Callable[..., Kernel]
@@ -50,9 +51,10 @@ class Built(NamedTuple):
 
 @with_derived_fields
 class Model:
-    """The base of every model. A subclass declares fields, takes `@model`, and writes `build`.
+    """The base class of every model.
 
-    The other methods have defaults. The optional abilities of a model are in `core.protocols`.
+    A subclass declares its fields, is decorated with `@model`, and defines `build`. The other
+    methods have defaults. The optional abilities of a model are described in `core.protocols`.
     """
 
     # Whether some fields are a user's functions, which may compute something new at any call.
@@ -60,40 +62,45 @@ class Model:
     # The role of each field, in the order of declaration. The decorator sets this.
     roles: ClassVar[Mapping[str, Role]] = {}
 
-    # What `build` decided when the model was constructed. Traced leaves cannot decide it again.
+    # What `build` decided at construction. It cannot decide again from traced parameters.
     first_method: str | None = derived()
     assumptions: np.ndarray | None = derived()
     # The static fields that have become leaves, because they were once traced.
     traced_statics: tuple[str, ...] = derived(default=())
+    # The arguments of the remembered fields, as the user gave them.
     originals: Mapping[str, Original] | None = derived()
 
     def build(self) -> Built:
-        """Choose a method and make its tables, from fields in their usual form. Change nothing."""
+        """Choose a method and make its tables. The fields are valid, and must not be changed."""
         raise NotImplementedError(f"{type(self).__name__} must define build(self)")
 
     def usual_forms(self) -> Fields:
-        """Check the fields, and return the forms in which they should read, such as arrays.
+        """Validate the fields, and return the standard forms, such as arrays, to store them in.
 
-        It is called on the constructor's arguments, and again after any edit. So it must accept
-        the forms that it returns.
+        This is called on the constructor's arguments and again after any edit, so it must also
+        accept the forms that it returns.
         """
         return {}
 
     def carried_over(self, lost: Collection[str], arguments: Fields) -> Fields:
-        """For `dataclasses.replace`: values for remembered fields whose arguments are `lost`.
+        """Give `dataclasses.replace` values for the remembered fields whose arguments are `lost`.
 
         An argument is lost when its array is edited, or passes through a transformation such as
-        `jit`. If that array could mean something else beside the new `arguments`, raise
-        ValueError. The result may also set derived fields of the new model.
+        `jit`. An override must raise ValueError if that array could mean something different with
+        the new `arguments`, as an array of edge weights would on another graph. The result may also
+        set derived fields of the new model.
         """
         return {name: vars(self)[name] for name in lost}
 
     def when_flattened(self) -> Fields:
-        """Values for derived fields that must be brought up to date whenever JAX flattens this."""
+        """Return new values for derived fields that are refreshed when JAX flattens the model."""
         return {}
 
     def saved_fields(self) -> Fields:
-        """The values by which a saved run recognises this model. Their names are kept for ever."""
+        """Return the values by which a saved run recognises this model.
+
+        Their names are part of the saved format, and must never change.
+        """
         usual = checked(self)
         found = {}
         for name, role in self.roles.items():
@@ -102,11 +109,11 @@ class Model:
         return found
 
     def saved_constants(self) -> PyTree:
-        """The arrays that are bound to a user's functions, which a saved run also compares."""
+        """Return the arrays bound to a user's functions, which a saved run also compares."""
         return self if self.holds_functions else ()
 
     def requested(self, name: str) -> Any:
-        """What the user asked for in a `request` field, such as "auto"."""
+        """Return what the user passed for a `request` field, such as "auto" for a method."""
         return vars(self)[name]
 
     def __post_init__(self) -> None:
@@ -124,7 +131,7 @@ class Model:
         _freeze_static_arrays(self)
 
     def with_unchecked(self, **fields: object) -> Self:
-        """A copy with these fields, for code inside a trace that knows them to be valid."""
+        """Copy the model with these fields changed, for traced code that knows they are valid."""
         changed = copy.copy(self)
         assign(changed, **fields)
         return changed
@@ -154,7 +161,7 @@ def _method_in_use(model: Model) -> str | None:
 
 
 def parameters_of(model: object) -> list[PyTree]:
-    """The fields that are leaves. This also serves a user's subclass, which is not a pytree."""
+    """Return the fields that are leaves, even for a user's subclass that is not itself a pytree."""
     if not isinstance(model, Model):
         return []
     values = vars(model)
@@ -166,7 +173,7 @@ def parameters_of(model: object) -> list[PyTree]:
 
 
 def is_leaf_now(model: Model, name: str) -> bool:
-    """For a static field that may be traced. Once it is a leaf, it stays one, whatever it holds."""
+    """Return whether a `leaf_if_traced` field is a leaf. Once it has been traced, it stays one."""
     return name in model.traced_statics or is_traced(vars(model)[name])
 
 
@@ -181,9 +188,9 @@ def holds_functions(model: object) -> bool:
 
 
 def checked(model: M) -> M:
-    """A copy of the model, with its fields checked again and in their usual forms.
+    """Return a copy of the model, with its fields validated again and in their standard forms.
 
-    A user's own `Coupling` has no fields to check, and is returned as it is.
+    A user's own `Coupling` has no fields to validate, and is returned as it is.
     """
     if not isinstance(model, Model):
         return model
@@ -195,9 +202,9 @@ def checked(model: M) -> M:
         if len(lengths) > 1 or lengths <= {()}:
             raise
         raise ValueError(
-            f"this {type(model).__name__} looks like a batch of {lengths.pop()[0]} models, for "
-            f"every leaf has that first axis ({error}). Sample one at a time, or use "
-            "jax.vmap(sample_one) over the batch"
+            f"this {type(model).__name__} looks like a batch of {lengths.pop()[0]} models, because "
+            f"every parameter has a first axis of that length ({error}). Sample the models one at "
+            "a time, or use jax.vmap(sample_one) over the batch"
         ) from None
     return usual
 
@@ -211,7 +218,7 @@ _kept: dict[int, _Kept] = {}  # By the id of each model that is alive.
 
 
 def built(model: Model) -> Built:
-    """What the model's fields build as they now stand."""
+    """Return the result of `Model.build` for the model's current fields, cached where possible."""
     kept = _kept.get(id(model))
     if kept is not None and is_unchanged(parameters_of(model), kept.parameters):
         return kept.result
@@ -225,7 +232,10 @@ def advice_for(model: object) -> str:
 
 
 def _build_and_keep(model: Model, usual: Model) -> Built:
-    """The result may refer to the copy `usual`, but not to `model`, which it would keep alive."""
+    """Build from the validated copy `usual`, and cache the result for as long as `model` lives.
+
+    The result must not refer to `model` itself, or the cache would keep the model alive.
+    """
     result = usual.build()
     parameters = parameters_of(model)
     if not model.holds_functions and not is_traced(parameters):
@@ -241,7 +251,7 @@ def _normalise(model: Model) -> None:
 
 
 def _freeze_static_arrays(model: Model) -> None:
-    """No one looks for edits in a static field, so none may be made."""
+    """Make static arrays read-only, because `built` would not notice an edit to one."""
     for name, role in model.roles.items():
         value = vars(model).get(name)
         is_static = role.static and name not in model.traced_statics

@@ -1,4 +1,9 @@
-"""Copies of a model's arguments and arrays, by which later edits can be recognised."""
+"""Copies of a model's arguments and arrays, which reveal whether the model was later edited.
+
+A user may change a model's NumPy array in place. Comparing it with a snapshot tells `model.built`
+when to rebuild the tables, and tells `dataclasses.replace` whether an original argument still
+holds.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -27,12 +32,12 @@ class Original(NamedTuple):
 
 
 def snapshot(tree: PyTree) -> PyTree:
-    """A copy that no edit in place can reach."""
+    """Copy the NumPy leaves of a pytree, so that later edits in place do not affect the result."""
 
-    def of(leaf: object) -> object:
+    def copied(leaf: object) -> object:
         return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
-    return jax.tree.map(of, tree)
+    return jax.tree.map(copied, tree)
 
 
 def is_unchanged(tree: PyTree, earlier: PyTree, allow_rounding: bool = False) -> bool:
@@ -55,7 +60,7 @@ def is_unchanged(tree: PyTree, earlier: PyTree, allow_rounding: bool = False) ->
 
 
 def _private_copy(argument: object) -> object:
-    """Labels are not copied, because a label may be equal only to itself."""
+    """Copy an argument, but not the keys of a mapping, since a label may compare by identity."""
     if isinstance(argument, jax.Array):
         return argument
     if isinstance(argument, Mapping):

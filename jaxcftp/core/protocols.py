@@ -1,6 +1,7 @@
-"""The optional abilities of a model. Other packages ask for these, and never for a model's class.
+"""The optional abilities of a model, as protocols.
 
-A model has an ability if it has the methods named here. It need not inherit from anything.
+Other packages test for these protocols, and never for a model's class. A model has an ability if it
+has the methods named here. It need not inherit from anything.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -20,112 +21,119 @@ if TYPE_CHECKING:
 
 @runtime_checkable
 class HasLogWeight(Protocol):
-    """It gives `checks.exact_law` its probabilities, and `infer.expectation` its gradients."""
+    """A model with a known unnormalised law, as `checks.exact_law` and `infer.expectation` need."""
 
     def log_weight(self, x: PyTree) -> Numbers:
-        """The unnormalised log probability of a state or of a batch; -inf if it cannot occur."""
+        """Return the unnormalised log probability of a state or a batch, or -inf if impossible."""
 
 
 @runtime_checkable
 class HasFugacities(Protocol):
-    """`infer.expectation` gives a gradient of NaN where one of these is 0."""
+    """A model with parameters, such as a fugacity, that forbid some states when they are 0.
+
+    `infer.expectation` gives a gradient of NaN where one of them is 0, because the samples then say
+    nothing about the forbidden states.
+    """
 
     def fugacities(self) -> list[Numbers]:
-        """The parameters of which a weight has powers, so that at 0 they forbid some states."""
+        """Return those parameters."""
 
 
 @runtime_checkable
 class ListsStates(Protocol):
-    """It gives `checks.exact_law` its states. Without a log weight, they are equally likely."""
+    """A model whose states `checks.exact_law` can enumerate.
+
+    If the model has no `log_weight`, the states are taken to be equally likely.
+    """
 
     def list_states(self) -> np.ndarray:
-        """Every state, one in each row and shaped like a sample. Too many is a ValueError."""
+        """Return every state, one in each row, or raise ValueError if there are too many."""
 
 
 @runtime_checkable
 class HasTransitionMatrix(Protocol):
-    """The checks of a matrix accept such a model, and its exact law is the stationary one."""
+    """A model that the checks of a matrix accept. Its exact law is the stationary distribution."""
 
     def transition_matrix(self) -> tuple["sparse.csr_array", Sequence[Hashable], str]:
-        """The matrix, a label for each state, and the name of the update that couples them."""
+        """Return the matrix, a label for each state, and the name of the coupled update."""
 
 
 @runtime_checkable
 class HasLogPartition(Protocol):
-    """`infer.log_partition` tries this first."""
+    """A model that may know its partition function exactly. `infer.log_partition` asks it first."""
 
     def exact_log_partition(self) -> float | None:
-        """log Σ exp(log_weight), or None if it cannot be had exactly for these parameters."""
+        """Return log Σ exp(log_weight), or None if that is out of reach for these parameters."""
 
 
 @runtime_checkable
 class HasTemperedPath(Protocol):
-    """`infer.log_partition` integrates along this path when it has no exact value."""
+    """A model with a path along which `infer.log_partition` can do thermodynamic integration."""
 
     def tempered(self, t: ArrayLike) -> HasLogWeight:
-        """A model that is trivial at t = 0, and is this one at t = 1. `t` is traced."""
+        """Return a model that is trivial at t = 0 and equals this one at t = 1. `t` is traced."""
 
     def log_partition_at_zero(self) -> float:
-        """The log Z of `tempered(0)`."""
+        """Return the log partition function of `tempered(0)`."""
 
 
 @runtime_checkable
 class ChoosesPath(Protocol):
-    """For a model whose own tempered path may not begin at a trivial model."""
+    """A model that must choose its path, because tempering it may not lead to a trivial model."""
 
     def path_to_integrate(self, draw: Callable[[], np.ndarray]) -> HasTemperedPath:
-        """The path to use. `draw()` gives an exact sample, which shows one allowed state."""
+        """Return the path to use. If it needs an allowed state, `draw()` gives an exact sample."""
 
 
 @runtime_checkable
 class HasChain(Protocol):
-    """For a model that may be sampled without any chain. Coalescence times and plots need one."""
+    """A model whose method may run no chain, although coalescence times and plots need one."""
 
     def with_chain(self) -> Self:
-        """This model, with a method that runs a Markov chain."""
+        """Return this model with a method that runs a Markov chain."""
 
 
 @runtime_checkable
 class HasSandwich(Protocol):
-    """For a model only some of whose methods follow copies of its chain. `plot.sandwich` asks."""
+    """A model for which only some methods follow copies of the chain, as `plot.sandwich` needs."""
 
     def with_sandwich(self) -> Self:
-        """This model with such a method, unless its user named another."""
+        """Return this model with such a method, unless its user asked for another."""
 
 
 @runtime_checkable
 class HasStatistics(Protocol):
-    """`checks.compare` judges samples by these. Without them it looks at a state's entries."""
+    """A model with its own test statistics for `checks.compare`, in place of a state's entries."""
 
     def statistics(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        """For a batch of states: by name, a number for each state, or an array for each."""
+        """Return each statistic by name, as a number or an array for each state of the batch."""
 
 
 @runtime_checkable
 class HasValues(Protocol):
-    """`checks.compare` refuses states that are coded in another way."""
+    """A model that lists its values, so that `checks.compare` can reject wrongly coded states."""
 
     def allowed_values(self) -> np.ndarray:
-        """The values that an entry of a state can have."""
+        """Return the values that an entry of a state can take."""
 
 
 @runtime_checkable
 class HasLabels(Protocol):
-    """A saved run keeps these labels beside its samples."""
+    """A model with labels that a saved run keeps beside its samples."""
 
     def sample_labels(self) -> tuple[Hashable, ...] | None:
-        """The user's names for the entries or the values of a sample, if there are any."""
+        """Return the user's names for the entries or the values of a sample, if there are any."""
 
 
 @runtime_checkable
 class DescribesItself(Protocol):
-    """A saved run refuses a model whose description differs. Every `Model` has these methods."""
+    """A model that a saved run can recognise when it resumes. Every `Model` has these methods."""
 
     def saved_fields(self) -> dict[str, Any]:
-        """The values that identify the model, by name."""
+        """Return the values that identify the model, by name."""
 
     def saved_constants(self) -> PyTree:
-        """The arrays that are bound to a user's functions."""
+        """Return the arrays that are bound to a user's functions."""
 
 
 @runtime_checkable
@@ -138,7 +146,7 @@ class MakesKernel(Protocol):
 class RowGroup(NamedTuple):
     """Some rows of `sample_each` that can share one compiled kernel."""
 
-    numbers: np.ndarray
+    numbers: np.ndarray  # int[rows]: their positions among all the rows.
     rows: Stacked  # For each of them a model, a kernel or a `MakesKernel`.
 
 
@@ -148,17 +156,18 @@ RowTrial = Callable[[Stacked, np.ndarray, int], np.ndarray]
 
 @runtime_checkable
 class GroupsRows(Protocol):
-    """`sample_each` asks this of a model, or of a kernel, whose rows may need different kernels."""
+    """A model or kernel whose rows in `sample_each` may need different kernels."""
 
     def group_rows(self, rows: Stacked, trial: RowTrial) -> list[RowGroup]:
         """Divide `rows`, which all have the structure of this one, into groups."""
 
 
 class JobSteps(NamedTuple):
-    """A job's own compiled steps, which a spot check can use in place of compiling others.
+    """A job's own compiled steps, which a spot check can reuse instead of compiling its own.
 
-    `run(key, indices, bounds, time, steps)` takes `steps` steps back from `time`, in one tile of
-    `lanes` lanes, with the keys of the samples `indices`. It returns the new bounds.
+    `run(key, indices, bounds, time, steps)` starts from `bounds` at `time` steps before time 0,
+    takes `steps` steps, and returns the new bounds. It runs one tile of `lanes` lanes, with the
+    keys of the samples that `indices` numbers.
     """
 
     kernel: Kernel
@@ -168,20 +177,37 @@ class JobSteps(NamedTuple):
 
 @runtime_checkable
 class SpotChecked(Protocol):
-    """For a model whose user promises something, such as monotonicity, that the driver can test."""
+    """A model whose user promises something, such as monotonicity, that a short run can test."""
 
     def kernel_to_check(self, kernel: Kernel, trace: Any) -> Kernel | None:
-        """The kernel to test, given the job's own kernel and `Tracing`; None to test nothing."""
+        """Return the kernel to test, given the job's kernel and `Tracing`, or None for no test."""
 
     def spot_check(self, kernel: Any, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
         """Raise ValueError if a short run of the `kernel_to_check` breaks the promise."""
 
 
 class Witness(NamedTuple):
-    """x ≤ y, but not step(x, key) ≤ step(y, key).
+    """A counterexample which proves that a `Monotone` model does not keep its order.
 
-    If `key` is None, then x is `bottom` or y is `top`, the chain reached the other, and
-    x ≤ y fails.
+    `checks.check_monotone` returns one. Usually it shows that the step is not monotone, because `x`
+    is below `y` but `step(x, key)` is not below `step(y, key)`.
+
+    If `key` is None, it shows instead that `bottom` is not the least state or that `top` is not the
+    greatest. Then `x` is not below `y`, although either `x` is `bottom` and the chain reached `y`,
+    or `y` is `top` and the chain reached `x`.
+
+    Attributes:
+        x: The state that is, or should be, the lower of the two.
+        y: The state that is, or should be, the higher.
+        key: The random key of the step that breaks their order, or None.
+
+    Example:
+        >>> import jaxcftp
+        >>> def reflect(n, key):
+        ...     return 3 - n
+        >>> x, y, key = jaxcftp.checks.check_monotone(jaxcftp.Monotone(reflect, 0, 3))
+        >>> bool(x <= y), bool(reflect(x, key) <= reflect(y, key))
+        (True, False)
     """
 
     x: PyTree
@@ -191,7 +217,7 @@ class Witness(NamedTuple):
 
 @runtime_checkable
 class ClaimsOrder(Protocol):
-    """`checks.check_monotone` accepts such a model."""
+    """A model that claims to be monotone, and that `checks.check_monotone` can therefore test."""
 
     def find_witness(self, key: Array, steps: int) -> Witness | None:
-        """Search runs of this many steps for a breach of the order."""
+        """Search runs of this many steps for a counterexample to monotonicity."""

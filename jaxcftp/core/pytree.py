@@ -1,4 +1,4 @@
-"""Frozen dataclasses as pytrees, and users' functions and objects carried inside them."""
+"""Helpers that make frozen dataclasses into pytrees, and carry a user's functions inside them."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from jaxcftp.core.types import PyTree
 T = TypeVar("T")
 STATIC = {"static": True}  # Metadata for a field that is part of the program, not an input to it.
 NUMBERS = jax.Array | np.ndarray | np.generic | int | float | complex
-KEPT = 32  # For how many kinds of argument one function keeps its compiled code.
+KEPT = 32  # The number of entries in each cache of compiled code.
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
@@ -23,12 +23,13 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def assign(node: object, **fields: Any) -> None:
+def assign(node: object, **fields: object) -> None:
     """Set fields of a frozen dataclass while it is being built."""
     vars(node).update(fields)
 
 
 def is_traced(*trees: PyTree) -> bool:
+    """Return whether any leaf is a JAX tracer, whose value is not known yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -61,41 +62,41 @@ class Opaque:
 
 
 def capture(tree: PyTree) -> PyTree:
-    """The same thing, with only numbers for leaves."""
+    """Wrap every leaf that is not a number in `Opaque`, so that the tree can be passed to `jit`."""
 
-    def of(leaf: Any) -> PyTree:
+    def captured(leaf: object) -> PyTree:
         if isinstance(leaf, NUMBERS):
             return leaf
         if inspect.ismethod(leaf) and not jax.tree_util.all_leaves([leaf.__self__]):
             # So that `observe=model.energy` takes the model's parameters as inputs.
-            return jax.tree_util.Partial(leaf.__func__, jax.tree.map(of, leaf.__self__))
+            return jax.tree_util.Partial(leaf.__func__, jax.tree.map(captured, leaf.__self__))
         return Opaque(leaf)
 
-    return jax.tree.map(of, tree)
+    return jax.tree.map(captured, tree)
 
 
 def release(tree: PyTree) -> PyTree:
     """Undo `capture`."""
 
-    def is_opaque(node: Any) -> bool:
+    def is_opaque(node: object) -> bool:
         return isinstance(node, Opaque)
 
     return jax.tree.map(lambda x: x.content if is_opaque(x) else x, tree, is_leaf=is_opaque)
 
 
 def bounded_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit`, which lets go of the code for all but the last few structures of argument."""
+    """Like `jax.jit`, but keep compiled code for only the last `KEPT` structures of argument."""
 
     @functools.lru_cache(maxsize=KEPT)
-    def compiled(structure: Any) -> Callable[..., T]:
-        def flat(*leaves: Any) -> T:
+    def compiled(structure: jax.tree_util.PyTreeDef) -> Callable[..., T]:
+        def flat(*leaves: object) -> T:
             return function(*jax.tree.unflatten(structure, leaves))
 
         flat.__name__ = function.__name__
         return jax.jit(flat)
 
     @functools.wraps(function)
-    def call(*args: Any) -> T:
+    def call(*args: PyTree) -> T:
         leaves, structure = jax.tree.flatten(args)
         return compiled(structure)(*leaves)
 

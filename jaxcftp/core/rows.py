@@ -1,4 +1,8 @@
-"""Many models of one structure, as rows, and a kernel whose every lane has a row of its own."""
+"""The machinery that lets `sample_each` run many models in one compiled program.
+
+Each model is a *row*. `Stacked` stores the pytrees of all the rows together, and `Rows` is a kernel
+in which every lane runs the kernel of its own row.
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -12,30 +16,39 @@ from jax import Array
 from jaxcftp.core.kernel import Hints, Kernel
 from jaxcftp.core.keys import fold
 from jaxcftp.core.pytree import STATIC, pytree
-from jaxcftp.core.types import PyTree
+from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.core.xla import rows
 
 
 @pytree
 class Stacked:
-    """A pytree for each row. Leaves that differ have a first axis; the rest are kept once."""
+    """One pytree for each row, all of the same structure.
 
-    own: list[Any]
-    shared: list[Any]
-    varying: tuple[bool, ...] = dataclasses.field(metadata=STATIC)  # for each leaf
-    structure: Any = dataclasses.field(metadata=STATIC)
-    numbers: Any  # 0, 1, …: one for each row, so that there are rows even if no leaf differs
+    Attributes:
+        own: The leaves that differ between rows, each with a first axis over the rows.
+        shared: The leaves that are the same in every row, stored once.
+        varying: For each leaf of the pytree, whether it is in `own`.
+        structure: The structure of one row's pytree.
+        numbers: uint32[rows]. It gives `vmap` an axis to map over even if no leaf differs.
+    """
+
+    own: list[Any]  # NumPy arrays on the host, and JAX arrays inside a kernel.
+    shared: list[Numbers]
+    varying: tuple[bool, ...] = dataclasses.field(metadata=STATIC)
+    structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata=STATIC)
+    numbers: Any
 
     @classmethod
     def split(cls, tree: PyTree, varying: Sequence[bool], numbers: Any) -> Self:
+        """Make rows from one pytree, in which the leaves marked as `varying` have a row axis."""
         leaves, structure = jax.tree.flatten(tree)
-        own, shared = (
-            [x for x, v in zip(leaves, varying, strict=True) if v == w] for w in (True, False)
-        )
+        own = [x for x, varies in zip(leaves, varying, strict=True) if varies]
+        shared = [x for x, varies in zip(leaves, varying, strict=True) if not varies]
         return cls(own, shared, tuple(varying), structure, numbers)
 
     @classmethod
     def of(cls, trees: list[PyTree]) -> Self:
+        """Stack a list of pytrees, treating every leaf as one that differs."""
         tree = jax.tree.map(lambda *xs: np.stack(xs), *trees)
         return cls.split(
             tree, [True] * len(jax.tree.leaves(tree)), np.arange(len(trees), dtype=np.uint32)
@@ -45,19 +58,21 @@ class Stacked:
     def count(self) -> int:
         return len(self.numbers)
 
-    def having(self, own: Sequence[Any]) -> PyTree:
-        """The pytree, with these in place of the leaves that differ."""
-        sources = iter(self.shared), iter(own)
-        return jax.tree.unflatten(self.structure, [next(sources[x]) for x in self.varying])
+    def having(self, own: Sequence[object]) -> PyTree:
+        """Return the pytree with these values in place of the leaves that differ."""
+        own_leaves, shared_leaves = iter(own), iter(self.shared)
+        leaves = [next(own_leaves) if varies else next(shared_leaves) for varies in self.varying]
+        return jax.tree.unflatten(self.structure, leaves)
 
     def as_one(self) -> PyTree:
+        """Return a single pytree, in which the leaves that differ keep their row axis."""
         return self.having(self.own)
 
-    def varies(self, leaf: Any) -> bool:
-        """For a leaf of `as_one`."""
+    def varies(self, leaf: object) -> bool:
+        """Return whether this leaf of `as_one()` differs between rows."""
         return any(leaf is x for x in self.own)
 
-    def row(self, j: Any) -> PyTree:
+    def row(self, j: int | np.integer) -> PyTree:
         return self.having([x[j] for x in self.own])
 
     def take(self, which: np.ndarray) -> Self:
@@ -65,21 +80,22 @@ class Stacked:
         return dataclasses.replace(self, own=[x[which] for x in self.own], numbers=numbers)
 
     def edited(self, edit: Callable[[PyTree], PyTree]) -> Self:
-        """For an edit that leaves alone the leaves that differ."""
+        """Apply to every row an edit that passes the leaves that differ through untouched."""
         tree = edit(self.as_one())
         return self.split(tree, [self.varies(x) for x in jax.tree.leaves(tree)], self.numbers)
 
     def mapped(self, function: Callable[[PyTree], PyTree]) -> "Stacked":
-        """`vmap`, but a result that is the same for all rows is kept once."""
+        """Apply `function` to each row by `vmap`, storing once any result that no row affects."""
+        # A custom batching rule is told which values are batched, so this one records that.
         varying: list[bool] = []
         noted = jax.custom_batching.custom_vmap(lambda number, leaves: leaves)
 
         @noted.def_vmap
-        def note(size: int, batched: Any, number: Array, leaves: list[Array]) -> Any:
+        def note(size: int, batched: PyTree, number: Array, leaves: list[Array]) -> PyTree:
             varying[:] = batched[1]
             return leaves, batched[1]
 
-        def one(own: list[Any], number: Array) -> tuple[list[Any], Stacked]:
+        def one(own: list[Numbers], number: Array) -> tuple[list[Numbers], Stacked]:
             leaves, structure = jax.tree.flatten(function(self.having(own)))
             leaves = noted(number, [jnp.asarray(x) for x in leaves])
             whole = Stacked.split(jax.tree.unflatten(structure, leaves), varying, None)
@@ -90,23 +106,35 @@ class Stacked:
 
 
 class _Lanes(NamedTuple):
-    slot: Array  # each lane's place among the rows
-    tables: list[Array]  # the leaves of its kernel that differ
-    bounds: Any
+    """The bounds of `Rows`."""
+
+    slot: Array  # int32[lanes]: the position of each lane's row in `Rows.kernels`.
+    tables: list[Array]  # Each lane's values of the leaves that differ between rows.
+    bounds: PyTree
 
 
 @pytree
 class Rows(Kernel):
-    """Lane number k is sample k // count of the row in slot k % count.
+    """A kernel that runs a different model in each lane.
 
-    A kernel says by its `rows_as` how it takes a model for each lane: by "vmap", with one lane of
-    its own; as "lanes", a last axis of the leaves that differ; or as "slots", a field of its own.
+    A *slot* is a position in `kernels`. The job's sample k is sample `k // count` of the row in
+    slot `k % count`. The rows' kernel says by its `rows_as` how it takes a model for each lane:
+
+    - "vmap": it is mapped over the lanes, and sees a single lane in each call.
+    - "lanes": it is called once, and the leaves that differ have a last axis over the lanes.
+    - "slots": it is called once with the tables of all rows, and a field `slot` to index them by.
+
+    Attributes:
+        kernels: The kernel of each row, possibly followed by padding.
+        count: The number of slots that are not padding.
+        streams: uint32[slots], the number that each slot folds into the job's key.
+        parameters: Each slot's row of parameters, which `finish` returns with the sample, or None.
     """
 
     kernels: Stacked
-    count: Any  # of the slots that are used
-    streams: Any  # for each slot, what is folded into the key
-    parameters: PyTree  # for each slot, or None: `finish` gives them with the sample
+    count: np.uint32 | Array
+    streams: Any
+    parameters: PyTree
 
     def begin(self, key: Array, indices: Array) -> tuple[Array, _Lanes]:
         slot = (indices % self.count).astype(np.int32)
@@ -132,32 +160,32 @@ class Rows(Kernel):
 
     @property
     def backward(self) -> bool:  # type: ignore[override]
-        return self._any().backward
+        return self._template().backward
 
     @property
-    def fault(self) -> Any:  # type: ignore[override]
-        return self._any().fault
+    def fault(self) -> str | tuple[str, ...]:  # type: ignore[override]
+        return self._template().fault
 
     def hints(self, lane_bytes: int = 1) -> Hints:
-        return self._any().hints(lane_bytes)
+        return self._template().hints(lane_bytes)
 
     def in_tiles_of(self, lanes: int, platform: str = "cpu", spare_cores: bool = False) -> Self:
-        if self._any().rows_as == "vmap":
+        if self._template().rows_as == "vmap":
             return self
         kernels = self.kernels.edited(lambda x: x.in_tiles_of(lanes, platform))
         return dataclasses.replace(self, kernels=kernels)
 
     def needs_doubling(self) -> bool:
-        return self._any().needs_doubling()
+        return self._template().needs_doubling()
 
-    def _any(self) -> Kernel:
-        """The form of every row's kernel, with types in place of the leaves that differ."""
+    def _template(self) -> Kernel:
+        """Return the rows' kernel with abstract shapes in place of the leaves that differ."""
         return self.kernels.having(
             [jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in self.kernels.own]
         )
 
     def _start(self, slot: Array) -> _Lanes:
-        mode = self._any().rows_as
+        mode = self._template().rows_as
         tables = [] if mode == "slots" else [rows(x, slot) for x in self.kernels.own]
         if mode == "vmap":
             bounds = jax.vmap(lambda x, _: self.kernels.having(x).start(1))(tables, slot)
@@ -166,15 +194,17 @@ class Rows(Kernel):
         return lanes._replace(bounds=self._together(lanes).start(len(slot)))
 
     def _together(self, lanes: _Lanes) -> Kernel:
-        if self._any().rows_as == "lanes":
+        """Return one kernel for the whole tile, if `rows_as` is "lanes" or "slots"."""
+        if self._template().rows_as == "lanes":
             return self.kernels.having(lanes.tables)
         return dataclasses.replace(self.kernels.as_one(), slot=lanes.slot, valid=None)
 
-    def _each(self, lanes: _Lanes, method: str, *keys: Array) -> Any:
-        if self._any().rows_as != "vmap":
+    def _each(self, lanes: _Lanes, method: str, *keys: Array) -> PyTree:
+        """Call the named method of each lane's kernel on that lane's bounds."""
+        if self._template().rows_as != "vmap":
             return getattr(self._together(lanes), method)(lanes.bounds, *keys)
 
-        def one(tables: list[Array], bounds: Any, *keys: Array) -> Any:
+        def one(tables: list[Array], bounds: PyTree, *keys: Array) -> PyTree:
             result = getattr(self.kernels.having(tables), method)(bounds, *(x[None] for x in keys))
             return result if method == "step" else jax.tree.map(lambda x: x[0], result)
 

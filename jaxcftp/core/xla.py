@@ -1,4 +1,7 @@
-"""What we ask of the compiler, without touching its global settings."""
+"""Control over how XLA fuses and compiles our programs, without changing any global setting.
+
+In this module a "kernel" is XLA's word for one fused loop, and not a `core.kernel.Kernel`.
+"""
 
 import functools
 import math
@@ -10,32 +13,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-T = TypeVar("T")
-config: Any = jax.config  # read, never set; its options are not in its type
+from jaxcftp.core.types import PyTree
 
-_ALIGNMENT = 64  # bytes
+T = TypeVar("T")
+config: Any = jax.config  # It is only read. Its options are missing from its declared type.
+
+_ALIGNMENT_BYTES = 64
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# One host thread for each tile beats XLA's own splitting of each small kernel.
+# Running each tile on its own host thread is faster than letting XLA split each small kernel.
 _SPLITTING_PASSES = "cpu-parallel-task-assigner", "small-while-loop-hoisting"
 _BARRIER_REMOVAL = "cse_barrier_expander"
 # These two passes make several small kernels out of one. Each takes 15 ms or more to compile.
 _PAIRWISE_SUMS, _HOISTING = "tree_reduction_rewriter", "while-loop-invariant-code-motion"
 _SUMS = {"reduce", "reduce_sum", "reduce_prod", "dot_general", "conv_general_dilated", "cumsum"}
-_platform = jax.make_user_context(None)  # Of the program that `lowered_for` is tracing.
+_platform = jax.make_user_context(None)  # The target platform, while `lowered_for` is tracing.
 
 
 def settle(tree: T) -> T:
-    """The identity, but computed once and stored.
+    """Return `tree` unchanged, but make XLA compute it once and store it.
 
-    XLA recomputes a producer inside each consumer. A barrier stops that, but on a CPU XLA drops
-    barriers before it fuses, unless `Lowered.compile` tells it not to. Under a user's own `jit` we
-    cannot tell it, so the values pass through a loop that never runs, across which nothing fuses.
+    XLA recomputes a value inside each kernel that consumes it. An optimization barrier prevents
+    that, but on a CPU XLA removes barriers before it fuses, unless `Lowered.compile` disables that
+    pass. Under a user's own `jit` we cannot set compiler options. The values then pass through a
+    loop that runs zero times, because XLA does not fuse across a loop.
     """
     if _platform.value is not None and _can_keep_barriers(_platform.value):
         return lax.optimization_barrier(tree)
 
     def through_a_loop(tree: T) -> T:
-        def never(carry: tuple[Any, T]) -> tuple[Any, T]:
+        def never(carry: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
             return jnp.bool_(False), jax.tree.map(_changed, carry[1])
 
         runs = lax.optimization_barrier(jnp.bool_(False))
@@ -44,23 +50,24 @@ def settle(tree: T) -> T:
     return on_cpu_or_else(through_a_loop, lax.optimization_barrier, tree)
 
 
-def on_cpu_or_else(cpu: Callable[..., T], other: Callable[..., T], *args: Any) -> T:
-    """`lax.platform_dependent`, which traces only one branch if the platform is already known."""
+def on_cpu_or_else(cpu: Callable[..., T], other: Callable[..., T], *args: PyTree) -> T:
+    """Like `lax.platform_dependent`, but trace only one branch if the platform is already known."""
     if _platform.value is None:
         return lax.platform_dependent(*args, cpu=cpu, default=other)
     return (cpu if _platform.value == "cpu" else other)(*args)
 
 
 def _changed(x: jax.Array) -> jax.Array:
-    """XLA takes out of a loop whatever it leaves as it is."""
+    """Alter a value somehow, since XLA removes from a loop whatever its body leaves unchanged."""
     return ~x if x.dtype == bool else x + x
 
 
 def settle_words(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`settle` for two uint32 arrays that come of one computation.
+    """Apply `settle` to two uint32 arrays that come from one computation.
 
-    A fused loop on a CPU has one output, so each word would repeat that work. A complex number is
-    one output, and is only ever moved, so its bits are safe.
+    A fused loop on a CPU has a single output, so settling the arrays separately would do the shared
+    work twice. They are packed into one complex array instead. No arithmetic is done on it, so its
+    bits are preserved.
     """
 
     def as_one(*words: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -89,11 +96,11 @@ class Lowered(NamedTuple):
 
 
 def lowered_for(
-    platform: str, function: jax.stages.Wrapped, *args: Any, hoists: bool = True
+    platform: str, function: jax.stages.Wrapped, *args: PyTree, hoists: bool = True
 ) -> Lowered:
-    """Trace and lower a jitted function.
+    """Trace and lower a jitted function, and choose which of XLA's passes to skip for it.
 
-    `hoists` is whether XLA should move work that does not change out of loops.
+    `hoists` says whether XLA should move loop-invariant work out of loops.
     """
     skipped = [*_SPLITTING_PASSES]
     if _can_keep_barriers(platform):
@@ -110,7 +117,7 @@ def lowered_for(
 
 @functools.cache
 def _can_keep_barriers(platform: str) -> bool:
-    """Found by a trial, because a later XLA may give its passes other names."""
+    """Test whether barriers survive compilation, since a later XLA may rename the pass we skip."""
     if platform != "cpu":
         return True
     here = jax.sharding.make_single_device_sharding(jax.local_devices(backend="cpu")[0])
@@ -119,6 +126,7 @@ def _can_keep_barriers(platform: str) -> bool:
 
 
 def _sums_reals(jaxpr: Any) -> bool:
+    """Return whether a jaxpr, or any jaxpr inside it, has a floating-point reduction."""
     for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         if eqn.primitive.name in _SUMS and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.inexact):
             return True
@@ -129,12 +137,12 @@ def _sums_reals(jaxpr: Any) -> bool:
 
 
 def shareable_array(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """An empty NumPy array that is so aligned that a CPU device can use it without a copy."""
+    """Allocate an empty NumPy array, aligned so that a CPU device can use it without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)
-    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+    memory = np.empty(size + _ALIGNMENT_BYTES, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT_BYTES :][:size].view(dtype).reshape(shape)
 
 
 def rows(table: jax.Array, index: Any) -> jax.Array:
-    """`table[index]` for indices known to be in range, without the checks that stop vector code."""
+    """Return `table[index]` for indices known to be in range. Bounds checks stop vectorisation."""
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
