@@ -1,8 +1,13 @@
-"""`sample_each`: a model for each row of parameters, all through the one driver."""
+"""`sample_each`, which samples one model for each row of an array of parameters.
+
+The user's `build` is traced once and mapped over the rows. Rows that need the same kind of kernel
+form a group, and a group runs as an ordinary `Job` whose kernel, `core.rows.Rows`, gives each lane
+the tables of its own row. A group is split into several jobs if its tables would be too large.
+"""
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,15 +29,18 @@ from jaxcftp.driver import spot_checks
 from jaxcftp.driver.calls import require_room
 from jaxcftp.driver.job import Job, Subject
 from jaxcftp.driver.options import Options
-from jaxcftp.driver.program import signature, size_in_bytes
+from jaxcftp.driver.program import Signature, signature, size_in_bytes
 from jaxcftp.driver.progress import Bar
 from jaxcftp.tracing.fresh import Traced, Tracing, types_of
 from jaxcftp.tracing.kernels import kernel_of
 
 Build = Callable[[PyTree], Any]  # From a row of parameters to a model.
-_TABLE_BYTES = 2**28  # of the rows that one job takes
-_TRIAL_SEED = 0x6A09E667  # no usual seed, or a sample's own noise would choose its method
-_TRIAL_GROWTH = 4  # from one of a trial's horizons to the next
+_TABLE_BYTES = 2**28  # The most memory for the tables of the rows in one job.
+# Trial runs choose a row's method. Their seed is one that no user is likely to pick, because a
+# method that depended on a sample's own random numbers would bias that sample.
+_TRIAL_SEED = 0x6A09E667
+_TRIAL_GROWTH = 4  # The ratio between successive horizons of a trial run.
+_HOST_ONLY = "sample_each cannot take traced arguments; inside jit or vmap, use sample_one"
 
 
 def sample_each(
@@ -43,43 +51,69 @@ def sample_each(
     *,
     max_steps: int = MAX_STEPS,
     batch_size: int | None = None,
-    observe: Callable[[Any, Any], Any] | None = None,
+    observe: Callable[[Any, PyTree], PyTree] | None = None,
     devices: Sequence[jax.Device] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Draw `n` exact samples of each of many models, which are compiled once.
+    """Draw exact samples from each of many models that differ only in their parameters.
 
-    Entry (j, i) depends on model j, `fold_in(key, j)` and i alone. For a user's step, row j is
-    `sample(build(row j), fold_in(key, j), n)`.
+    Use it to scan a range of temperatures, or to draw one sample for each row of a data set. The
+    models run side by side and share their compiled code, which is usually faster than calling
+    `sample` in a loop. If the method is "auto", it is chosen separately for each row.
+
+    Sample `i` of model `j` depends only on that model, `jax.random.fold_in(key, j)` and `i`. For a
+    model made from your own step, row `j` of the result equals
+    `sample(build(row), jax.random.fold_in(key, j), n)`.
 
     Args:
-        build: Makes a model of one row. It is traced, so all rows share its graph and shapes.
-        parameters: An array with a row for each model, or a pytree of such arrays. A row of a
-            DataFrame with named columns is a dict.
-        key: A typed key, a legacy key, or an int seed.
-        n: How many samples of each model.
-        observe: `observe(model, state)`, applied on the device and kept in the state's place.
-
-    The other arguments are those of `sample`.
+        build: A function `build(row)` that makes a model from one row of `parameters`. JAX traces
+            it, so all the models must share their graph, their shapes and their options.
+        parameters: An array with one row for each model, or a pytree of such arrays. If it is a
+            DataFrame with named columns, `build` receives each row as a dict.
+        key: A JAX random key (typed or legacy), or an integer seed.
+        n: The number of samples of each model.
+        max_steps: The longest horizon to try. A horizon is the number of steps before time 0 at
+            which a run starts.
+        batch_size: The most samples that one core or device runs at once. By default the driver
+            chooses it from the memory that the models need.
+        observe: A function `observe(model, state)` that JAX can trace. It is applied to each sample
+            on the device, and its result is returned instead of the state.
+        devices: The JAX devices to use. By default this is JAX's default device if you have set
+            one, and otherwise all local devices.
+        progress: Whether to show a progress bar. By default, one appears during a long call in a
+            terminal or notebook.
 
     Returns:
-        A `Result` of NumPy arrays [rows, n, ...].
+        A `Result` of NumPy arrays, each of shape `[rows, n, ...]`.
+
+    Raises:
+        CoalescenceError: If some sample has not coalesced from a horizon of `max_steps`. The
+            message names its row, and the error's `partial` result holds the samples that did
+            coalesce.
+        ValueError: If an argument is out of range, if the arrays in `parameters` differ in length,
+            if the samples would not fit in memory, or if some row makes an invalid model.
+        TypeError: If `build` cannot be traced, if `parameters` is not numeric, or if `parameters`
+            or `key` is itself traced.
+
+    Warns:
+        RuntimeWarning: If the chains are taking so long to coalesce that the call may never finish.
 
     Example:
         >>> import jaxcftp, numpy as np
         >>> def build(beta):
         ...     return jaxcftp.Ising(jaxcftp.grid((8, 8), periodic=True), beta)
-        >>> jaxcftp.sample_each(build, np.linspace(0.1, 0.3, 5), 0, 10).samples.shape
+        >>> betas = np.linspace(0.1, 0.3, 5)
+        >>> jaxcftp.sample_each(build, betas, key=0, n=10).samples.shape
         (5, 10, 8, 8)
     """
     build = as_function("build", build)
-    of_pair = None
+    observe_pair = None
     if observe is not None:
-        of_pair = Partial(_observed, build, as_function("observe", observe))
+        observe_pair = Partial(_observed, build, as_function("observe", observe))
     options = Options(
         max_steps=max_steps,
         batch_size=batch_size,
-        observe=of_pair,
+        observe=observe_pair,
         devices=devices,
         progress=progress,
     )
@@ -87,27 +121,32 @@ def sample_each(
 
 
 def sample_rows(build: Build, parameters: PyTree, key: KeyLike, n: int, options: Options) -> Result:
-    """Here `options.observe` takes a pair: a row of parameters, and a state.
+    """Run `sample_each` with an `Options`, whose `start` numbers the first sample of each row.
 
-    `options.start` is the number of each row's first sample.
+    Here `options.observe` takes a single argument, the pair of a row of parameters and a state.
     """
     call = _Call(build, _as_rows(parameters), as_key(key), whole("n", n), options)
     if is_traced(call.key):
-        raise TypeError("sample_each runs on the host; under jit or vmap use sample_one")
+        raise TypeError(_HOST_ONLY)
     if call.count * call.n > WORD:
-        raise ValueError(f"{call.count:,} rows of {n:,} samples do not fit 32 bits; ask for fewer")
+        raise ValueError(
+            f"{call.count:,} rows of {n:,} samples are too many to number in 32 bits; ask for at "
+            "most 2**32 samples in all"
+        )
     if isinstance(options.progress, Bar):
         return call.run()
     with Bar(call.count * call.n, show=options.progress) as bar:  # One bar for all the jobs.
         return call._replace(options=options._replace(progress=bar)).run()
 
 
-def _as_rows(parameters: Any) -> PyTree:
-    def is_array(x: Any) -> bool:
+def _as_rows(parameters: PyTree) -> PyTree:
+    """Validate the user's parameters, and return NumPy arrays that share their first axis."""
+
+    def is_array(x: object) -> bool:
         return isinstance(x, list) and not any(isinstance(y, dict) for y in x)
 
     if is_traced(parameters):
-        raise TypeError("sample_each runs on the host; under jit or vmap use sample_one")
+        raise TypeError(_HOST_ONLY)
     if isinstance(parameters, list) and all(getattr(x, "ndim", 0) for x in parameters):
         if len({x.shape for x in parameters}) == 1:
             raise TypeError(
@@ -119,7 +158,9 @@ def _as_rows(parameters: Any) -> PyTree:
     try:
         arrays = jax.tree.map(_with_labels, parameters, is_leaf=is_array)
     except ValueError:
-        raise ValueError("the rows of parameters are of unequal length; pad them to one") from None
+        raise ValueError(
+            "the rows of parameters are of unequal length; pad them to the same length"
+        ) from None
     leaves = jax.tree.leaves(arrays)
     if bad := [x.dtype for x in leaves if x.dtype.kind not in "biufc"]:
         raise TypeError(f"parameters must be arrays of numbers, not of {bad[0]}")
@@ -131,16 +172,16 @@ def _as_rows(parameters: Any) -> PyTree:
     return arrays
 
 
-def _with_labels(x: Any) -> Any:
-    """An array; but of a DataFrame with named columns, a dict of them, so that a row has names."""
+def _with_labels(x: Any) -> np.ndarray | dict[Hashable, np.ndarray]:
+    """Convert to an array, or a DataFrame with named columns to a dict of arrays."""
     if hasattr(x, "columns") and list(x.columns) != list(range(len(x.columns))):
         if len(set(x.columns)) < len(x.columns):
-            raise TypeError("parameters has two columns of one name; rename one")
+            raise TypeError("parameters has two columns with the same name; rename one")
         return {name: np.array(x[name]) for name in x.columns}
     return np.array(x)
 
 
-def _observed(build: Any, observe: Any, pair: tuple[PyTree, PyTree]) -> PyTree:
+def _observed(build: Build, observe: Callable[..., PyTree], pair: tuple[PyTree, PyTree]) -> PyTree:
     return observe(build(pair[0]), pair[1])
 
 
@@ -148,7 +189,7 @@ def _observed(build: Any, observe: Any, pair: tuple[PyTree, PyTree]) -> PyTree:
 class _Recipe:
     """How to make the kernel of one row."""
 
-    recipe: PyTree  # A model whose tables are worked out later, or a kernel that is traced already.
+    recipe: PyTree  # Either a model whose tables are computed later, or a finished kernel.
     check: Kernel | None  # The kernel to spot-check.
 
 
@@ -173,16 +214,19 @@ def _kernels(recipes: Stacked) -> Stacked:
 
 
 @functools.lru_cache(maxsize=KEPT)
-def _row_bytes(one_row: tuple[Any, ...]) -> int:
-    return size_in_bytes(jax.eval_shape(_kernels, jax.tree.unflatten(*one_row[:2])).own)
+def _row_bytes(one_row: Signature) -> int:
+    """Return the size of the tables that each row needs for itself."""
+    return size_in_bytes(jax.eval_shape(_kernels, one_row.abstract_arguments()).own)
 
 
 def _padded(rows: np.ndarray) -> np.ndarray:
-    """To a power of two, so that a similar number of rows compiles nothing."""
+    """Repeat rows up to a power of two, so that a similar number of rows reuses compiled code."""
     return np.resize(rows, 1 << (len(rows) - 1).bit_length())
 
 
 class _Call(NamedTuple):
+    """One call of `sample_each`, with its arguments validated."""
+
     build: Build
     parameters: PyTree
     key: Array
@@ -210,7 +254,7 @@ class _Call(NamedTuple):
                     with job:
                         job.fill(part, job.start)
                 except CoalescenceError as error:
-                    failure = failure or error  # the other rows can still be finished
+                    failure = failure or error  # The other rows can still be finished.
                 for kept, x in zip(jax.tree.leaves(out), jax.tree.leaves(part), strict=True):
                     by_sample = x.reshape(self.n, len(chosen), *x.shape[1:])
                     kept[members[chosen]] = by_sample.swapaxes(0, 1)
@@ -220,13 +264,14 @@ class _Call(NamedTuple):
         return out
 
     def model(self, j: int) -> Any:
-        """Of one row, as `sample` would have it."""
+        """Build row j's model from concrete numbers, so that its constructor validates them."""
         try:
             return self.build(jax.tree.map(lambda x: x[j], self.parameters))
         except (ValueError, TypeError) as error:
             raise type(error)(f"in row {j}, {error}") from error
 
     def _traced(self) -> tuple[Stacked, Stacked]:
+        """Trace `build`, and return the recipe and the kernel to spot-check for every row."""
         padded = _padded(np.arange(self.count))
         tree = jax.tree.map(lambda x: x[padded], self.parameters)
         rows = Stacked.split(tree, [True] * len(jax.tree.leaves(tree)), padded.astype(np.uint32))
@@ -236,57 +281,76 @@ class _Call(NamedTuple):
         try:
             build = Tracing()(Partial(_recipe, self.build, types_of(self.key)), row)
         except Exception as error:
-            kernel_of(
-                self.model(0), Tracing(self.key)
-            )  # if this fails too, its error is the true cause
+            # If a concrete row fails too, then tracing is not the cause, and that error is raised.
+            kernel_of(self.model(0), Tracing(self.key))
             raise TypeError(
-                "build works on a row of numbers, but not on a traced one. All rows must share "
-                "the graph, the shapes and the options, and may differ only in real parameters: "
-                "use jax.numpy on the row, and no if, int() or NumPy. Call sample once for each "
-                f"graph or shape. ({str(error).splitlines()[0]})"
+                "build works on a concrete row of parameters, but fails when JAX traces it. All "
+                "rows must share the graph, the shapes and the options, and may differ only in "
+                "real parameters. Apply only jax.numpy to the row, not if, int() or NumPy. For "
+                "different graphs or shapes, call sample once for each. "
+                f"({str(error).splitlines()[0]})"
             ) from error
-        found = jax.tree.map(np.asarray, _recipes(build, rows))
-        return found[0].take(np.arange(self.count)), found[1].take(np.arange(self.count))
+        recipes, checks = jax.tree.map(np.asarray, _recipes(build, rows))
+        unpadded = np.arange(self.count)
+        return recipes.take(unpadded), checks.take(unpadded)
 
     def _jobs(
         self,
         recipes: Stacked,
-        names: np.ndarray,
+        row_numbers: np.ndarray,
         key: Array,
         n: int,
         streams: np.ndarray,
         options: Options,
     ) -> Iterator[tuple[np.ndarray, Job]]:
-        """Each job, and the places among `recipes` of its rows. `names` are their numbers."""
+        """Divide a group of rows into jobs, and yield each with its rows' positions in `recipes`.
+
+        `row_numbers` are the rows' positions in the user's parameters, and `streams` are the
+        numbers that they fold into `key`.
+        """
         room = max(1, _TABLE_BYTES // max(1, _row_bytes(signature(recipes.take(np.zeros(1, int))))))
         size = 1 << (room.bit_length() - 1)
-        shuffled = np.random.default_rng(0).permutation(recipes.count)  # for a fair pilot
+        # A pilot run takes the first lanes, which should be typical of all the rows.
+        shuffled = np.random.default_rng(0).permutation(recipes.count)
         for chosen in np.split(shuffled, range(size, recipes.count, size)):
             slots = _padded(chosen) if recipes.count <= size else np.resize(chosen, size)
             kernels = _kernels(recipes.take(slots))
-            self._require_valid(kernels, names[slots])
+            self._require_valid(kernels, row_numbers[slots])
             observed = None
             if options.observe is not None:
-                observed = jax.tree.map(lambda x, rows=names[slots]: x[rows], self.parameters)
+                observed = jax.tree.map(lambda x, rows=row_numbers[slots]: x[rows], self.parameters)
             kernel = Rows(
                 kernels, np.uint32(len(chosen)), streams[slots].astype(np.uint32), observed
             )
             by_lane = options._replace(start=options.start * len(chosen))
-            yield chosen, Job(kernel, key, n * len(chosen), by_lane, self._subject(names[chosen]))
+            yield (
+                chosen,
+                Job(kernel, key, n * len(chosen), by_lane, self._subject(row_numbers[chosen])),
+            )
 
-    def _require_valid(self, kernels: Stacked, names: np.ndarray) -> None:
-        if (valid := kernels.as_one().valid) is not None and not np.all(valid := np.asarray(valid)):
-            j = int(names[~np.broadcast_to(valid, names.shape)].min())
-            self.model(j)
-            raise ValueError(f"in row {j}, {reason(kernels.as_one().fault)}")
+    def _require_valid(self, kernels: Stacked, row_numbers: np.ndarray) -> None:
+        kernel = kernels.as_one()
+        if kernel.valid is None:
+            return
+        valid = np.broadcast_to(np.asarray(kernel.valid), row_numbers.shape)
+        if not valid.all():
+            j = int(row_numbers[~valid].min())
+            self.model(j)  # The constructor usually raises a more specific error.
+            raise ValueError(f"in row {j}, {reason(kernel.fault)}")
 
-    def _subject(self, names: np.ndarray) -> Subject:
+    def _subject(self, row_numbers: np.ndarray) -> Subject:
         def name(index: int) -> str:
-            return f"sample {index // len(names)} of row {names[index % len(names)]}"
+            return (
+                f"sample {index // len(row_numbers)} of row {row_numbers[index % len(row_numbers)]}"
+            )
 
-        return Subject(name, lambda index: advice_for(self.model(names[index % len(names)])))
+        def advice(index: int) -> str:
+            return advice_for(self.model(row_numbers[index % len(row_numbers)]))
 
-    def _trial(self, recipes: Stacked, names: np.ndarray, steps: int) -> np.ndarray:
+        return Subject(name, advice)
+
+    def _trial(self, recipes: Stacked, row_numbers: np.ndarray, steps: int) -> np.ndarray:
+        """Return whether each row coalesces within `steps` steps, in a run with a fixed key."""
         key = jax.random.key(_TRIAL_SEED, impl=jax.random.key_impl(self.key))
         met = np.zeros(recipes.count, bool)
         schedule = [steps // _TRIAL_GROWTH**k for k in (2, 1, 0)]
@@ -298,7 +362,9 @@ class _Call(NamedTuple):
             progress=False,
             observe=None,
         )
-        for chosen, job in self._jobs(recipes, names, key, 1, np.zeros_like(names), options):
+        for chosen, job in self._jobs(
+            recipes, row_numbers, key, 1, np.zeros_like(row_numbers), options
+        ):
             part = job.empty(job.n)
             with contextlib.suppress(CoalescenceError), job:
                 job.fill(part, 0)
@@ -306,6 +372,10 @@ class _Call(NamedTuple):
         return met
 
     def _empty(self, job: Job) -> Result:
-        require_room(job, self.count * self.n, "Ask for fewer, or keep less of each with observe=")
+        require_room(
+            job,
+            self.count * self.n,
+            "Ask for fewer, or pass observe= to keep only a summary of each",
+        )
         flat = job.empty(self.count * self.n)
         return jax.tree.map(lambda x: x.reshape(self.count, self.n, *x.shape[1:]), flat)

@@ -1,7 +1,10 @@
-"""`sample_one`: a whole run of coupling from the past as one traceable function."""
+"""`sample_one`, which is a whole run of coupling from the past as one traceable function.
+
+It has no planner. As in Propp and Wilson (1996), it doubles the horizon until the bounds have met
+at time 0. The steps use the same keys as in `sample`, so the two give the same samples.
+"""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +20,48 @@ from jaxcftp.core.loop import MAX_STEPS, run_steps
 from jaxcftp.core.pytree import KEPT, bounded_jit, is_traced
 from jaxcftp.core.result import Result
 from jaxcftp.core.types import KeyLike, PyTree
-from jaxcftp.driver.program import Stage, signature
+from jaxcftp.driver.program import Signature, Stage, signature
 from jaxcftp.tracing.fresh import Tracing
 from jaxcftp.tracing.kernels import kernel_of
 
 
 def sample_one(model: Coupling, key: KeyLike, *, max_steps: int = MAX_STEPS) -> Result:
-    """One exact sample. It works under `jit`, `vmap` and `scan`, with traced parameters.
+    """Draw one exact sample, in a form that works inside JAX's `jit`, `vmap` and `scan`.
 
-    `sample_one(model, fold_in(key, i))` is sample i of `sample(model, key, n)`. Traced code
-    cannot raise, so **check `.coalesced`**: it is false if `max_steps` was not far enough back.
+    The key and the model's real parameters may be traced, so this can be one update inside a larger
+    sampler. For many samples of a single model, `sample` is much faster. The two agree, in that
+    `sample_one(model, jax.random.fold_in(key, i))` is sample `i` of `sample(model, key, n)`.
+
+    Traced code cannot raise an error, so you must always check the result's `coalesced` field. It
+    is false if the chains did not coalesce within `max_steps`, or if the run found the model to be
+    invalid, as when a traced parameter is out of range. The state is then meaningless. This
+    function also skips the preliminary test that `sample` makes of your own step.
+
+    A sample is not differentiable with respect to the model's parameters. For the gradient of a
+    mean, use `infer.expectation`.
+
+    Args:
+        model: A built-in model, a `Bounded`, `Monotone` or `Exhaustive` chain, or any `Coupling`.
+        key: A JAX random key (typed or legacy), or an integer seed.
+        max_steps: The longest horizon to try, which must not be traced. A horizon is the number of
+            steps before time 0 at which a run starts.
+
+    Returns:
+        A `Result` of JAX arrays with no batch axis. Its `samples` is one state, and its `coalesced`
+        and `horizon` are scalars.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or if you use the derivative of a real-valued
+            sample with respect to the model's parameters.
+        ValueError: If `max_steps` or the seed is out of range, if `key` is an array of several
+            keys, or if its generator is not safe to replay.
 
     Example:
         >>> import jax, jaxcftp
-        >>> def draw(beta, key):
+        >>> @jax.jit
+        ... def draw(beta, key):
         ...     return jaxcftp.sample_one(jaxcftp.Ising(jaxcftp.grid((4, 4)), beta), key)
-        >>> result = jax.jit(draw)(0.3, jax.random.key(0))
+        >>> result = draw(0.3, jax.random.key(0))
         >>> result.samples.shape, bool(result.coalesced)
         ((4, 4), True)
     """
@@ -43,7 +72,7 @@ def sample_one(model: Coupling, key: KeyLike, *, max_steps: int = MAX_STEPS) -> 
 
 
 def one_sample(kernel: Kernel, key: Array, max_steps: int) -> Result:
-    """To a derivative, the sample is a constant."""
+    """Draw one sample from a kernel. Automatic differentiation treats the result as a constant."""
     # Under a user's `jit`, even this number is traced.
     limit = jax.device_put(np.uint32(furthest(kernel, max_steps)))
     arguments = without_gradient(kernel.alone()), key, limit
@@ -62,14 +91,14 @@ def _are_on_one_device(tree: PyTree) -> bool:
 
 
 @functools.lru_cache(maxsize=KEPT)
-def _own_program(kind: tuple[Any, ...], device: jax.Device) -> Stage:
-    """Outside a user's `jit` we can choose the compiler's options, as `sample` does."""
-    kernel, key, limit = jax.tree.unflatten(*kind[:2])
+def _own_program(kind: Signature, device: jax.Device) -> Stage:
+    """Compile with our own XLA options, as `sample` does. A user's `jit` would not allow that."""
+    kernel, key, limit = kind.abstract_arguments()
     return Stage(_by_doubling, device, kernel, key, limit, hoists=kernel.hints().gains_by_hoisting)
 
 
 def furthest(kernel: Kernel, max_steps: int) -> int:
-    """The furthest horizon that may be tried."""
+    """Return the longest horizon allowed, which is a power of two if the kernel needs doubling."""
     return 2 ** (max_steps.bit_length() - 1) if kernel.needs_doubling() else max_steps
 
 
@@ -80,37 +109,45 @@ def _sample_one(kernel: Kernel, key: Array, limit: Array) -> Result:
 
 
 def _by_doubling(kernel: Kernel, key: Array, limit: Array) -> Result:
+    """Double the horizon, up to `limit`, until the bounds have met or the run is faulty.
+
+    The loop carries the last horizon tried, the bounds that it gave at time 0, and the first
+    horizon at which the run finished, which is 0 until then.
+    """
     keys, start = key[None], kernel.start(1)
     guess = kernel.hints().likely_horizon
     first = jnp.minimum(np.uint32(1) if guess is None else 2 * guess, limit)
 
     def unfinished(carry: tuple[Array, PyTree, Array]) -> Array:
-        horizon, _, enough = carry
-        return _in_any_lane(enough == 0) & (horizon < limit)
+        horizon, _, finished_at = carry
+        return _in_any_lane(finished_at == 0) & (horizon < limit)
 
     def attempt(carry: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
-        last, earlier, enough = carry
+        last, earlier, finished_at = carry
+        # This is min(2 * last, limit), written so that it cannot overflow.
         horizon = jnp.maximum(last + jnp.minimum(last, limit - last), first)
         bounds, taken = (earlier, last) if kernel.backward else (start, jnp.uint32(0))
         bounds = run_steps(kernel, bounds, keys, horizon, taken, horizon)
         if kernel.needs_doubling():  # Under `vmap`, a lane that was done must keep that sample.
-            bounds = jax.tree.map(functools.partial(jnp.where, enough > 0), earlier, bounds)
+            bounds = jax.tree.map(functools.partial(jnp.where, finished_at > 0), earlier, bounds)
         done = (kernel.met(bounds) | (kernel.faulty(bounds) > 0))[0]
-        return horizon, bounds, jnp.where((enough == 0) & done, horizon, enough)
+        return horizon, bounds, jnp.where((finished_at == 0) & done, horizon, finished_at)
 
-    _, bounds, enough = control.while_loop(
+    _, bounds, finished_at = control.while_loop(
         unfinished, attempt, (jnp.uint32(0), start, jnp.uint32(0))
     )
     value = jax.tree.map(lambda x: x[0], kernel.finish(bounds, fold(keys, 0)))
     coalesced = (kernel.met(bounds) & (kernel.faulty(bounds) == 0))[0]
-    return Result(value, coalesced, jnp.where(enough > 0, enough, limit))
+    return Result(value, coalesced, jnp.where(finished_at > 0, finished_at, limit))
 
 
 @jax.custom_batching.custom_vmap
 def _in_any_lane(flag: Array) -> Array:
-    """The identity, but an `any` across `vmap`, which keeps time unbatched and the loop plain.
+    """Return `flag`, or under `vmap`, whether it is true anywhere in the batch.
 
-    Lanes that have met are run again from further back, and come to the same state.
+    The whole batch then shares one horizon, so the loop's counter is not batched and its steps need
+    no mask. A sample that has already coalesced runs again from further back, which gives the same
+    state.
     """
     return flag
 

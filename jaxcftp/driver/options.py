@@ -1,4 +1,4 @@
-"""The options of one call of the batch driver."""
+"""The options of one call of `sample`, `stream` or `sample_each`."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -20,5 +20,5 @@ class Options(NamedTuple):
     observe: Callable[[PyTree], PyTree] | None = None
     devices: Sequence[jax.Device] | None = None
     progress: bool | Bar | None = None  # Several jobs may share one `Bar`.
-    # For a trial run, in place of the kernel's own hint. It is no argument of `sample`.
+    # This replaces the kernel's `Hints.patience` in trial runs. Users cannot set it.
     patience: int | None = None

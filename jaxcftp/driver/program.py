@@ -1,4 +1,8 @@
-"""The loop compiled for one kind of model, one width of tile and one device."""
+"""Compile the functions of `core.loop` for one kind of model, one width of tile and one device.
+
+Compiled code is cached by the structure and the shapes of a kernel, and not by its values. A model
+with new parameters therefore reuses it.
+"""
 
 import contextlib
 import functools
@@ -6,7 +10,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -20,9 +24,11 @@ from jaxcftp.core.xla import Lowered, config, lowered_for
 from jaxcftp.driver.devices import LONG_GRAIN, grain
 from jaxcftp.tracing.fresh import types_of
 
+Arguments = tuple[Kernel, loop.Observer | None, Array]  # A job's kernel, `observe` and key.
+
 
 class Settings(NamedTuple):
-    """Those of JAX's settings that a traced kernel still depends on."""
+    """The JAX settings that still affect a kernel after it has been traced."""
 
     x64: bool
     partitionable: bool
@@ -33,7 +39,7 @@ class Settings(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        """With no mesh, too, for each tile is on one device."""
+        """Apply these settings, and clear any mesh, because each tile runs on a single device."""
         with (
             jax.enable_x64(self.x64),
             jax.threefry_partitionable(self.partitionable),
@@ -42,14 +48,30 @@ class Settings(NamedTuple):
             yield
 
 
+class Signature(NamedTuple):
+    """Everything about some arguments that their compiled code depends on, as a key for caches."""
+
+    structure: jax.tree_util.PyTreeDef
+    types: tuple[jax.ShapeDtypeStruct, ...]
+    settings: Settings
+
+    def abstract_arguments(self) -> PyTree:
+        """Return the arguments, with shapes and dtypes in place of their arrays."""
+        return jax.tree.unflatten(self.structure, self.types)
+
+
 class Stage:
-    """A function, traced on the caller's thread, and compiled on the first that needs it."""
+    """A function that is traced at once, and compiled later by the first thread that needs it."""
 
     def __init__(
-        self, function: Callable[..., Any], device: Any, *args: Any, hoists: bool = True
+        self,
+        function: Callable[..., PyTree],
+        device: jax.Device,
+        *args: PyTree,
+        hoists: bool = True,
     ) -> None:
         here = jax.sharding.make_single_device_sharding(device)
-        # A new function, so that JAX's traces of it go when this does.
+        # JAX caches traces by function, so a new wrapper lets them be freed with this stage.
         own = functools.wraps(function)(lambda *args: function(*args))
         jitted = jax.jit(own, in_shardings=here, out_shardings=here)
         lowered = lowered_for(device.platform, jitted, *args, hoists=hoists)
@@ -57,7 +79,7 @@ class Stage:
         self.lowered: Lowered | None = lowered  # None once it has been compiled.
         self._lock = threading.Lock()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.compiled()(*args)
 
     def compiled(self) -> jax.stages.Compiled:
@@ -68,18 +90,22 @@ class Stage:
 
 
 class Program:
-    """`soon` is given the slowest stage to compile, while the others are still to be traced."""
+    """The stages that begin, advance and finish a tile of one width on one device.
+
+    The constructor passes `soon` a function that compiles the slowest stage, so that another thread
+    can start on it while the other stages are being traced.
+    """
 
     def __init__(
         self,
-        arguments: tuple[Any, ...],
+        arguments: Arguments,
         lanes: int,
-        device: Any,
+        device: jax.Device,
         soon: Callable[[Callable[[], object]], object] = lambda _: None,
     ) -> None:
         kernel, observe, key = arguments
         self.step_seconds: float | None = None  # What a step took when it last ran.
-        self.seconds_lost = 0.0  # By jobs that used this in place of a width that suited them.
+        self.seconds_lost = 0.0  # The time lost by jobs that used this instead of a better width.
 
         def advance(kernel: Kernel, tile: loop.Tile, leg: Array) -> loop.Tile:
             return loop.advance(kernel, tile, leg, grain(device))
@@ -97,20 +123,22 @@ class Program:
         # This is compiled only if a run is long enough to use it.
         self.long_steps = None
         if grain(device) > 1 and not is_in_parts:
-            in_long_trips = functools.partial(loop.advance, grain=LONG_GRAIN, is_whole=True)
-            self.long_steps = Stage(in_long_trips, device, kernel, tile, leg, hoists=hoists)
+            with_long_grain = functools.partial(loop.advance, grain=LONG_GRAIN, is_whole=True)
+            self.long_steps = Stage(with_long_grain, device, kernel, tile, leg, hoists=hoists)
         self.finish = Stage(loop.finish, device, kernel, observe, tile)
 
     def advance(self, kernel: Kernel, tile: loop.Tile, leg: np.ndarray) -> loop.Tile:
+        """Run one leg of a tile. If the kernel has several parts, each runs on its own thread."""
         if self._look is None:
             return self.steps(kernel, tile, leg)
         x64, orders = config.jax_enable_x64, loop.Leg(*leg)
         if orders.watch:
-            until = min(orders.until, int(tile.steps) + loop.watched_stretch(int(tile.steps)))
-            leg = np.array(orders._replace(until=until), np.uint32)
+            steps = int(tile.steps)
+            until = min(int(orders.until), steps + loop.watched_stretch(steps))
+            leg = np.array([orders.horizon, until, orders.quorum, orders.watch], np.uint32)
 
-        def advance_part(bounds: Any) -> loop.Tile:
-            with jax.enable_x64(x64):  # settings do not follow us across threads
+        def advance_part(bounds: PyTree) -> loop.Tile:
+            with jax.enable_x64(x64):  # JAX's settings are local to each thread.
                 return jax.block_until_ready(self.steps(kernel, tile._replace(bounds=bounds), leg))
 
         with futures.ThreadPoolExecutor(len(tile.bounds), "jaxcftp") as pool:
@@ -118,40 +146,40 @@ class Program:
         return self._look(kernel, parts[0]._replace(bounds=[x.bounds for x in parts]))
 
     def uncompiled(self) -> list[Stage]:
-        stages = self.steps, self.finish, self.begin, self._look  # the slowest to compile first
+        stages = self.steps, self.finish, self.begin, self._look  # The slowest to compile is first.
         return [x for x in stages if x and x.lowered is not None]
 
 
-def programs_for(arguments: tuple[Any, ...]) -> dict[tuple[int, Any], Program]:
-    """By width and device, those kept for a (kernel, observe, key) of this structure and type."""
+def programs_for(arguments: Arguments) -> dict[tuple[int, jax.Device], Program]:
+    """Return the cache of programs for arguments like these, keyed by width and device."""
     return _programs(signature(arguments))
 
 
 @functools.lru_cache(maxsize=KEPT)
-def _programs(kind: tuple[Any, ...]) -> dict[tuple[int, Any], Program]:
+def _programs(kind: Signature) -> dict[tuple[int, jax.Device], Program]:
     return {}
 
 
 def lane_types(kernel: Kernel, key: Array) -> tuple[int, PyTree]:
-    """The bytes in the bounds of one lane, and the type of a sample."""
+    """Return the size in bytes of one lane's bounds, and the shapes and dtypes of a sample."""
     return _lane_types(signature((kernel, key)))
 
 
 @functools.lru_cache(maxsize=KEPT)
-def _lane_types(kind: tuple[Any, ...]) -> tuple[int, PyTree]:
+def _lane_types(kind: Signature) -> tuple[int, PyTree]:
     def both(kernel: Kernel, key: Array) -> tuple[PyTree, PyTree]:
         bounds = kernel.start(1)
         return bounds, jax.tree.map(lambda x: x[0], kernel.finish(bounds, key[None]))
 
-    bounds, sample = jax.eval_shape(both, *jax.tree.unflatten(*kind[:2]))
+    bounds, sample = jax.eval_shape(both, *kind.abstract_arguments())
     return max(1, size_in_bytes(bounds)), types_of(sample)
 
 
-def signature(arguments: PyTree) -> tuple[Any, ...]:
+def signature(arguments: PyTree) -> Signature:
     leaves, structure = jax.tree.flatten(arguments)
     avals = map(jax.typeof, leaves)
     types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in avals)
-    return structure, types, Settings.now()
+    return Signature(structure, types, Settings.now())
 
 
 def size_in_bytes(tree: PyTree) -> int:

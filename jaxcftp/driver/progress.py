@@ -1,4 +1,4 @@
-"""Tell a person who is waiting how the work is going."""
+"""The progress bar, and the warning that a job's chains are not coalescing."""
 
 import math
 import sys
@@ -12,22 +12,28 @@ from tqdm import tqdm
 from jaxcftp.driver.planner import Wave
 from jaxcftp.driver.workers import Running
 
-_QUIET_SECONDS = 2.0
-_PATIENT_SECONDS = 5.0  # A warning waits this long,
-_MOST_PATIENCE = 64  # unless the steps taken are this many times the kernel's patience.
-_LONG_PILOT_SECONDS = 10.0  # After this long, a pilot needs only a small share of that patience.
-_STRAGGLING = 64  # Times the steps in which most chains coalesced, the rest are taken to be stuck.
+_QUIET_SECONDS = 2.0  # A bar that the user did not ask for appears after this long.
+
+# The warning comes when a tile has taken `patience` steps without coalescing, but that threshold
+# is multiplied by `_PATIENCE_FACTOR` in the first `_PATIENT_SECONDS` of a job, and divided by it
+# once a pilot has run for `_LONG_PILOT_SECONDS` with no lane meeting.
+_PATIENCE_FACTOR = 64
+_PATIENT_SECONDS = 5.0
+_LONG_PILOT_SECONDS = 10.0
+# If most of some tile has coalesced, the threshold is at least this many times the steps it took.
+_STRAGGLER_FACTOR = 64
+
 _FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}{postfix}]"
 
 
 class Bar:
-    """A progress bar, which several jobs may share. By default it shows only in a terminal."""
+    """A progress bar that several jobs may share. By default it shows only in interactive use."""
 
     def __init__(self, total: int, unit: str = "samples", show: bool | None = None) -> None:
         self.total, self.done, self._unit = total, 0, unit
-        attended = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
+        is_interactive = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
         self._bar = None
-        if total and (show or (show is None and attended)):
+        if total and (show or (show is None and is_interactive)):
             style = {"leave": False, "miniters": 0, "smoothing": 0, "bar_format": _FORMAT}
             delay = 0 if show else _QUIET_SECONDS
             self._bar = tqdm(total=total, desc=self._count(), delay=delay, **style)
@@ -62,7 +68,7 @@ class Bar:
 
 
 class Progress:
-    """One job's part in a bar, and one warning if its chains are not coalescing."""
+    """Report one job's progress to a bar, and warn once if its chains are not coalescing."""
 
     def __init__(
         self, total: int, show: bool | Bar | None, advice: Callable[[], str], patience: int
@@ -71,15 +77,17 @@ class Progress:
         self._bar = show if isinstance(show, Bar) else Bar(total, show=show)
         self._advice, self._patience = advice, patience
         self._began = time.monotonic()
-        self._first_step = math.inf  # When compiling was over.
-        self._deepest = 0  # The most steps that any tile has taken without coalescing wholly.
-        self._usual = math.inf  # The fewest in which most of a tile has coalesced.
+        self._first_step = math.inf  # The time at which compilation ended.
+        self._deepest = 0  # The most steps that any tile has taken with a lane still unmet.
+        self._usual = math.inf  # The fewest steps in which most of a tile has coalesced.
         self._any_met = self._has_warned = False
 
     def credit(self, count: int) -> None:
+        """Count this many more samples as finished."""
         self._bar.done += count
 
     def note(self, steps: int, share_met: float) -> None:
+        """Record that a tile has taken `steps` steps, and what fraction of its lanes has met."""
         self._first_step = min(self._first_step, time.monotonic())
         self._any_met = self._any_met or share_met > 0
         if share_met > 1 / 2:
@@ -88,7 +96,11 @@ class Progress:
             self._deepest = max(self._deepest, steps)
 
     def report(self, wave: Wave, running: list[Running]) -> None:
-        """A tile counts by the share of its steps that it has taken, so one sample shows too."""
+        """Update the bar, and warn if the job seems to be stuck.
+
+        A running tile counts in proportion to the steps that it has taken, so that the bar moves
+        even for a single slow sample.
+        """
         for tile in running:
             self.note(tile.steps, tile.share_met)
         status = f"step {max((x.steps for x in running), default=0):,}"
@@ -99,9 +111,10 @@ class Progress:
         self._bar.show(partly_done, f"trial run, {status}" if wave.pilot else status)
         if not self._has_warned and self._seems_stuck(wave):
             self._has_warned = True
-            which = "some samples' bounds have not" if self._any_met else "no sample's bounds have"
+            which = "some samples have not" if self._any_met else "no sample has"
             warnings.warn(
-                f"{which} met after {self._deepest:,} steps; still trying. {self._advice()}",
+                f"{which} coalesced after {self._deepest:,} steps. The run is continuing, but it "
+                f"may not finish. {self._advice()}",
                 RuntimeWarning,
                 stacklevel=2,
             )
@@ -112,11 +125,11 @@ class Progress:
 
     def _seems_stuck(self, wave: Wave) -> bool:
         now = time.monotonic()
-        enough: float = self._patience
+        threshold: float = self._patience
         if now - self._began < _PATIENT_SECONDS:
-            enough *= _MOST_PATIENCE
+            threshold *= _PATIENCE_FACTOR
         elif wave.pilot and not self._any_met and now - self._first_step > _LONG_PILOT_SECONDS:
-            enough /= _MOST_PATIENCE
+            threshold /= _PATIENCE_FACTOR
         if self._usual < math.inf:
-            enough = max(enough, _STRAGGLING * self._usual)
-        return self._deepest >= enough
+            threshold = max(threshold, _STRAGGLER_FACTOR * self._usual)
+        return self._deepest >= threshold

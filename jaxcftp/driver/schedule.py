@@ -1,4 +1,4 @@
-"""Horizons that are fixed in advance."""
+"""Schedules, which fix the horizons in advance instead of leaving them to the planner."""
 
 import bisect
 from collections.abc import Iterable
@@ -6,10 +6,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxcftp.core.arguments import whole
+from jaxcftp.core.keys import WORD
 
 
 class Schedule:
-    """The user's increasing horizons, read as far as they are needed."""
+    """The user's increasing horizons. An iterator is read lazily, so it may be infinite."""
 
     def __init__(self, horizons: Iterable[int]) -> None:
         if not isinstance(horizons, Iterable):
@@ -17,12 +18,12 @@ class Schedule:
         self._source = iter(horizons)
         self._read: list[int] = []
         if isinstance(horizons, list | tuple | np.ndarray):
-            self.after(2**32)  # to the end, so that a mistake is found now
+            self.after(WORD)  # Read to the end, so that any mistake is reported now.
         if self.after(0) is None:
             raise ValueError("schedule is empty; give at least one horizon")
 
     def after(self, failed_at: int) -> int | None:
-        """The next horizon, or None if there is none."""
+        """Return the first horizon beyond `failed_at`, or None if there is none."""
         while not self._read or self._read[-1] <= failed_at:
             if (item := next(self._source, None)) is None:
                 return None
@@ -34,6 +35,6 @@ class Schedule:
 
 
 def doubled(limit: Schedule | None, failed_at: int) -> int | None:
-    """1, 2, 4, …, for as far as the user's own schedule goes, if there is one."""
+    """Return the next of 1, 2, 4, …, or None if it is beyond the end of the user's schedule."""
     horizon = max(1, 2 * failed_at)
     return horizon if limit is None or limit.after(horizon - 1) else None

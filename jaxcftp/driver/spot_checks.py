@@ -1,4 +1,7 @@
-"""When the driver runs a model's own test of what its user promised. See `SpotChecked`."""
+"""Decide when to run a model's spot check, which is a short test of what its user promised.
+
+The protocol is `core.protocols.SpotChecked`, and the tests themselves are in `custom.spot_checks`.
+"""
 
 import functools
 from collections.abc import Callable
@@ -23,7 +26,7 @@ def kernel_to_check(model: object, kernel: Kernel, trace: Tracing) -> Kernel | N
 def spot_check_for(
     model: object, kernel: Kernel, trace: Tracing
 ) -> Callable[[JobSteps | None], None] | None:
-    """A function that checks the model as it is now, or None if the model wants no check."""
+    """Return a function that checks the model as it is now, or None if it needs no check."""
     to_check = kernel_to_check(model, kernel, trace)
     if to_check is None:
         return None
@@ -34,7 +37,7 @@ def spot_check_for(
 
 
 def check_rows(kernels: Stacked, model_of_row: Callable[[int], SpotChecked], key: Array) -> None:
-    """Check the rows with the least and greatest parameters, and some others, evenly spread."""
+    """Check the rows of `sample_each` with extreme parameters, and some evenly spaced ones."""
     first = kernels.row(0)
     if first is None:
         return
@@ -52,7 +55,7 @@ def check_rows(kernels: Stacked, model_of_row: Callable[[int], SpotChecked], key
 
 
 def _own_copy(leaf: object) -> object:
-    """A copy on no particular device or mesh. Only a JAX array may share the user's memory."""
+    """Copy a JAX array to NumPy, so that it is tied to no device, mesh or memory of the user's."""
     if not isinstance(leaf, jax.Array) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf
     return np.array(leaf)

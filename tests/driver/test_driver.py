@@ -123,7 +123,7 @@ def test_no_samples():
 @pytest.mark.slow
 def test_a_hopeless_model_is_found_out_on_a_few_lanes(schedule):
     with (
-        pytest.warns(RuntimeWarning, match="no sample's bounds have met"),
+        pytest.warns(RuntimeWarning, match="no sample has coalesced"),
         pytest.raises(jaxcftp.CoalescenceError, match="262,144 steps back.*max_steps") as caught,
     ):
         jaxcftp.sample(STUCK, 0, 10**6, max_steps=2**18, schedule=schedule)
