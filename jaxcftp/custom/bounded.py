@@ -1,4 +1,7 @@
-"""`Bounded`: any chain of a user's, sampled by a bounding chain that is derived from its step."""
+"""`Bounded`, which samples a user's chain by a bounding chain that is derived from its step.
+
+`tracing.intervals` does the derivation, and `custom.boxes` holds the kernel that runs the result.
+"""
 
 from __future__ import annotations
 
@@ -29,43 +32,65 @@ from jaxcftp.tracing.intervals.facts import is_ordered, is_real
 from jaxcftp.tracing.kernels import BuiltIn
 
 _ADVICE = (
-    "The chain may mix slowly, or its step may be written in a form that keeps the bounds apart. "
-    'See "Writing a step whose bounds close", in the manual\'s page on your own chain.'
+    "The chain may mix slowly, or its step may be written in a way that keeps the lower and upper "
+    'bounds apart. See "Writing a step whose bounds close" in the manual (docs/own-chain.md).'
 )
-_NO_TOLERANCE = "Real entries may come close and never be equal, so give a tolerance. "
+_NO_TOLERANCE = "Real-valued bounds may converge without ever being equal, so pass a tolerance. "
 
 
 @model
 class Bounded(UserCode, BuiltIn):
-    """The stationary law of any chain whose state stays between two bounds, entry by entry.
+    r"""The stationary law of your own chain, whose states lie in a box from `bottom` to `top`.
 
-    The step need not keep an order. jaxcftp runs it on intervals, which hold every state that the
-    chain could be in, until each interval is one value. The keys are those of `Monotone` and
-    `Exhaustive`, so the three give the same samples of the same step.
+    The chain need not be monotone, so this is the first model to try for a chain of your own.
+    jaxcftp traces the step and runs it in interval arithmetic, which gives a bounding chain (Huber,
+    2004). Each entry of the state has a lower and an upper bound, which start at `bottom` and
+    `top`. For every state :math:`x` and key :math:`k`, a step from the bounds :math:`(l, u)` to
+    :math:`(l', u')` satisfies
+
+    .. math::
+
+        l \le x \le u \quad \Longrightarrow \quad l' \le \mathrm{step}(x, k) \le u'
+
+    in every entry. When the two bounds are equal, all copies of the chain have coalesced, and the
+    sample is exact. How soon that happens depends on how the step is written, as well as on how
+    fast the chain mixes.
+
+    `Bounded`, `Monotone` and `Exhaustive` use the same keys, so they give the same samples of the
+    same step.
 
     Args:
-        step: A pure `step(state, key)`. From every state between `bottom` and `top`, it must go to
-            another such state. Bind parameters with `jax.tree_util.Partial`.
-        bottom: The least value of each entry, as a state: any pytree of bools, ints and floats.
-        top: The greatest value of each entry. Real ends may be infinite.
-        tolerance: For real states. Bounds this close in every entry have met, so a sample is that
-            close to the exact one. Entries that are not floats must still be equal.
-        check: Whether `sample` and `stream` first try a few thousand steps for one that leaves the
-            box. The run itself looks for that too.
+        step: A pure function `step(state, key)` that JAX can trace, and that returns the next
+            state. It must map every state in the box to a state in the box. Bind any parameters
+            with `jax.tree_util.Partial`, so that new values can reuse the compiled code.
+        bottom: The least value of each entry, in the form of a state. A state may be any pytree of
+            bools, integers and floats.
+        top: The greatest value of each entry. Real entries of `bottom` and `top` may be infinite.
+        tolerance: For real-valued states, whose bounds may converge without becoming equal. Bounds
+            that are this close in every entry count as having met, so each sample is within
+            `tolerance` of an exact one. Entries that are not floats must still be equal.
+        check: Whether `sample`, `stream` and `sample_each` first try a few thousand steps in search
+            of one that leaves the box. The run itself also watches for that.
 
     Raises:
-        TypeError: On sampling, if the step applies an operation with no rule for intervals to a
-            value that depends on the state. The message names the operation and its line.
-        ValueError: On sampling, if the step is seen to leave the box.
+        ValueError: If `bottom` and `top` differ in shape or are out of order, or if `tolerance` is
+            negative. On sampling, if the step is seen to leave the box.
+        TypeError: If `step` is not callable, or if an entry is not a bool, an integer or a float.
+            On sampling, if the step changes the state's shape or dtype, or applies an operation
+            that has no interval rule to a value that depends on the state. The message then names
+            the operation and its line.
 
     Example:
         >>> import jax, jaxcftp
-        >>> def step(n, key):  # Go round a triangle, or back to its first corner.
+        >>> def step(n, key):  # Move round a triangle, or return to its first corner.
         ...     return jax.numpy.where(jax.random.bernoulli(key), (n + 1) % 3, 0)
-        >>> jaxcftp.sample(jaxcftp.Bounded(step, bottom=0, top=2), 0, 1000).samples.shape
-        (1000,)
+        >>> model = jaxcftp.Bounded(step, bottom=0, top=2)
+        >>> samples = jaxcftp.sample(model, key=0, n=10_000).samples
+        >>> print(f"{(samples == 0).mean():.1f}")  # The exact probability is 4/7.
+        0.6
 
-    Huber (2004), Annals of Applied Probability 14, 734–753.
+    References:
+        Huber (2004), Annals of Applied Probability 14, 734–753.
     """
 
     step: Step
@@ -76,6 +101,7 @@ class Bounded(UserCode, BuiltIn):
     check: bool = static(default=True)
 
     def usual_forms(self) -> Fields:
+        """Validate the step, the ends of the box and the tolerance."""
         step = as_function("step", self.step)
         require_tolerance(self.tolerance)
         require_one_shape(self.bottom, self.top)
@@ -91,20 +117,24 @@ class Bounded(UserCode, BuiltIn):
         return {"step": step}
 
     def build(self) -> Built:
+        """Arrange for the bounding chain to be derived afresh in each job."""
         return Built(self._kernel, advice=self._advice)
 
     def traced_functions(self, trace: Tracing) -> list[Traced]:
+        """Trace the user's step."""
         return [traced_between(self.step, self.bottom, self.top, trace)[1]]
 
     def kernel_to_check(self, kernel: Kernel, trace: Tracing) -> Copies | None:
+        """Return a kernel for the plain step, or None if the spot check is off or not needed."""
         assert isinstance(kernel, Boxes)
         if not self.check:
             return None
         ends, move = traced_between(self.step, self.bottom, self.top, trace)
-        return None if kernel.stays_inside and _draws(move) else Copies(move, ends)
+        return None if kernel.stays_inside and _uses_its_key(move) else Copies(move, ends)
 
     def spot_check(self, kernel: Copies, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
-        if not _draws(kernel.move):
+        """Raise ValueError if a short run leaves the box, or if the step cannot be replayed."""
+        if not _uses_its_key(kernel.move):
             state = jax.tree.map(lambda x: jnp.asarray(x[0]), kernel.initial)
             key = jax.random.key(0, dtype=key_dtype)
             spot_checks.require_replay(lambda: release(self.step)(state, key))
@@ -113,6 +143,7 @@ class Bounded(UserCode, BuiltIn):
         )
 
     def saved_fields(self) -> Fields:
+        """Return the values by which a saved run recognises this model."""
         fields = super().saved_fields()
         del fields["check"]  # It does not change the samples.
         return fields
@@ -123,7 +154,7 @@ class Bounded(UserCode, BuiltIn):
         leaves, structure = jax.tree.flatten(ends)
         move, box, stays_inside = derive(step, leaves)
         tolerance = tolerance_for(self.tolerance, ends)
-        # Bounds that are only close depend on the horizon, so the horizons must be fixed ones.
+        # With a tolerance the sample depends on the horizon, so the horizons must be fixed.
         kernel = Boxes(move, box, tolerance, structure, stays_inside, tolerance is not None)
         return kernel.requiring(is_below([x[0] for x in leaves], [x[1] for x in leaves], None))
 
@@ -133,6 +164,5 @@ class Bounded(UserCode, BuiltIn):
         return wide_parts(kernel, as_key(0)) + (_NO_TOLERANCE if needs_tolerance else "") + _ADVICE
 
 
-def _draws(step: Traced) -> bool:
-    """Whether the step reads its key."""
+def _uses_its_key(step: Traced) -> bool:
     return step.code.main.inputs[-1] in step.code.main.reads()

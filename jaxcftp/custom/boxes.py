@@ -1,8 +1,12 @@
-"""The kernel of `Bounded`, and a report of where its bounds stay wide."""
+"""The kernel of `Bounded`, and a report of which entries of its bounds fail to meet.
+
+The bounds are a box, with a lower and an upper value for each entry of the state. The step that
+moves them is derived from the user's step by `tracing.intervals`.
+"""
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,20 +21,20 @@ from jaxcftp.custom.copies import agree
 from jaxcftp.tracing.intervals.derive import Bounds
 from jaxcftp.tracing.stepping import Stepping
 
-_INVALID, _LEFT = 1, 2
+_INVALID_ENDS, _LEFT_THE_BOX = 1, 2  # Positions in `Boxes.fault`, counting from 1.
 _TRIAL_LANES, _TRIAL_STEPS = 4, 1024
-_PATIENCE = 2**14  # A step often moves a single entry.
-_MOST_PARTS = 3  # That a report names.
+_PATIENCE = 2**14  # A user's step often updates only one entry, so many steps are normal.
+_MOST_PARTS = 3  # The most leaves of the state that a report names.
 
 
 @pytree
 class Boxes(Stepping):
-    """Its bounds are `Bounds`, held as one copy."""
+    """The kernel that runs a derived bounding chain. `Stepping` holds its `Bounds` as one copy."""
 
-    box: list[Numbers]  # For each leaf of the state, [2, *shape].
+    box: list[Numbers]  # For each leaf of the state, its bottom and top as [2, *shape].
     tolerance: float | Numbers | None  # None if it is known to be 0.
-    structure: Any = dataclasses.field(metadata=STATIC)  # Of a state.
-    stays_inside: bool = dataclasses.field(metadata=STATIC)
+    structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata=STATIC)  # That of a state.
+    stays_inside: bool = dataclasses.field(metadata=STATIC)  # Proved never to leave the box.
     doubling: bool = dataclasses.field(metadata=STATIC)
     fault: ClassVar[tuple[str, ...]] = (
         "a traced bottom was not below top",
@@ -55,14 +59,14 @@ class Boxes(Stepping):
 
     def faulty(self, bounds: Bounds) -> Array:
         left = False if bounds.left is None else self.by_lane(bounds.left)[:, 0]
-        return jnp.where(super().faulty(bounds), _INVALID, _LEFT * left)
+        return jnp.where(super().faulty(bounds), _INVALID_ENDS, _LEFT_THE_BOX * left)
 
     def copies(self, bounds: Bounds, keys: Array) -> PyTree:
         pairs = zip(self.by_lane(bounds.low), self.by_lane(bounds.high), strict=True)
         return jax.tree.unflatten(self.structure, [jnp.stack(pair)[:, :, 0] for pair in pairs])
 
     def are_close(self, bounds: Bounds) -> list[Array]:
-        """For each leaf, [lanes, 1, *shape]: whether each entry's bounds have met."""
+        """Return, as `[lanes, 1, *shape]` for each leaf, whether each entry's bounds have met."""
         pairs = zip(bounds.low, bounds.high, strict=True)
         return self.by_lane([agree(low, high, self.tolerance) for low, high in pairs])
 
@@ -77,7 +81,7 @@ class Boxes(Stepping):
 
 
 def wide_parts(kernel: Boxes, key: Array) -> str:
-    """A sentence that names the entries of the state that were most often apart in a short run."""
+    """Return a sentence naming the entries whose bounds were most often apart in a short run."""
     bounds, times_apart = _trial(kernel.in_tiles_of(_TRIAL_LANES), key)
     leaves = jax.tree.unflatten(kernel.structure, range(len(times_apart)))
     most, parts = max(int(np.max(x, initial=0)) for x in times_apart), []
@@ -87,19 +91,24 @@ def wide_parts(kernel: Boxes, key: Array) -> str:
             index = tuple(np.argwhere(is_wide)[0].tolist())
             low, high = (float(np.asarray(x[leaf])[index]) for x in bounds)
             name = f"state{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-            others = (
-                f", and in {is_wide.sum() - 1:,} more of its entries" if is_wide.sum() > 1 else ""
-            )
-            parts.append(f"{name}, which was last from {low:.9g} to {high:.9g}{others}")
+            part = f"{name} (last bounds: {low:.9g} to {high:.9g})"
+            if is_wide.sum() > 1:
+                part += f" and {is_wide.sum() - 1:,} more in the same array"
+            parts.append(part)
     if not parts:
         return ""
-    more = f"; and in {len(parts) - _MOST_PARTS} more parts" if len(parts) > _MOST_PARTS else ""
-    return f"In a trial, the bounds stayed wide in {'; in '.join(parts[:_MOST_PARTS])}{more}. "
+    if len(parts) > _MOST_PARTS:
+        parts[_MOST_PARTS:] = [f"and {len(parts) - _MOST_PARTS} more of the state's arrays"]
+    return f"In a short trial run, the bounds stayed apart in these entries: {'; '.join(parts)}. "
 
 
 @bounded_jit
 def _trial(kernel: Boxes, key: Array) -> tuple[PyTree, list[Array]]:
-    """One lane's last lows and highs, and how often each entry was apart in the second half."""
+    """Run a few lanes, and count how often each entry's bounds were apart in the second half.
+
+    Returns:
+        The first lane's final lower and upper bounds, and the counts for each leaf.
+    """
     keys = fold(key, lax.iota(np.uint32, _TRIAL_LANES))
 
     def step(time: Array, carry: tuple[Bounds, list[Array]]) -> tuple[Bounds, list[Array]]:

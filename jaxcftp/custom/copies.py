@@ -1,13 +1,19 @@
-"""The kernel that moves several copies of a user's chain with the same keys."""
+"""The kernel that moves several copies of a user's chain with the same keys.
+
+`Monotone` runs two copies, from the least and the greatest state. `Exhaustive` runs one from every
+state. In both, the bounds have met when all the copies agree.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcftp.core.numbers import namespace
 from jaxcftp.core.pytree import STATIC, pytree
@@ -17,22 +23,35 @@ from jaxcftp.tracing.stepping import Stepping
 
 
 class Copied(NamedTuple):
+    """The bounds of `Copies`."""
+
     states: PyTree
-    crossed: Numbers | None  # for each lane, if the order is watched
+    crossed: Numbers | None  # bool[lanes]: whether the copies were ever out of order, if tracked.
 
 
 @pytree
 class Copies(Stepping):
-    """Copies of a user's chain, all moved by one key."""
+    """Copies of a user's chain that all move with the same key.
 
-    initial: PyTree  # [copies, *shape]
-    tolerance: float | Numbers | None = None  # None if it is known to be 0
-    leq: Traced | None = None  # the order, of a sandwich
-    near_limit: Numbers | None = None  # whether an end could wrap round; None if it is known not to
+    Attributes:
+        initial: The starting states, as `[copies, *shape]` for each leaf.
+        tolerance: How close real entries must be to agree, or None if they must be equal.
+        leq: The user's partial order, or None to compare entry by entry.
+        near_limit: Whether an initial state is so near the limit of its integer type that a step
+            could overflow, in which case every step checks the order. None means it is known not to
+            be.
+        doubling: Whether the horizons must be powers of two. See `Kernel.needs_doubling`.
+    """
+
+    initial: PyTree
+    tolerance: float | Numbers | None = None
+    leq: Traced | None = None
+    near_limit: Numbers | None = None
     doubling: bool = dataclasses.field(default=False, metadata=STATIC)
     fault: ClassVar[str] = (
-        "the bounds crossed, and an end is near the limit of its integer type, so the step has "
-        "probably wrapped round. Clip the state well inside that limit, or use a wider type"
+        "the lower and upper chains crossed. Since bottom or top is near the limit of its integer "
+        "type, the step has probably overflowed and wrapped round. Clip the state well inside that "
+        "limit, or use a wider type"
     )
 
     def start(self, lanes: int) -> Copied:
@@ -44,13 +63,14 @@ class Copies(Stepping):
         if self.near_limit is None or bounds.crossed is None:
             return Copied(states, None)
         low, high = (jax.tree.map(lambda x, i=i: x[:, i], self.by_lane(states)) for i in (0, 1))
-        return Copied(states, bounds.crossed | self.near_limit & ~jax.vmap(self.ordered)(low, high))
+        has_crossed = self.near_limit & ~jax.vmap(self.ordered)(low, high)
+        return Copied(states, bounds.crossed | has_crossed)
 
     def met(self, bounds: Copied) -> Array:
         def together(x: Array) -> Array:
             if self.lanes_last:
-                return agree(x, x[..., :1, :], self.tolerance).all(range(x.ndim - 1))
-            return agree(x, x[:, :1], self.tolerance).all(range(1, x.ndim))
+                return jnp.all(agree(x, x[..., :1, :], self.tolerance), tuple(range(x.ndim - 1)))
+            return jnp.all(agree(x, x[:, :1], self.tolerance), tuple(range(1, x.ndim)))
 
         return functools.reduce(jnp.logical_and, map(together, jax.tree.leaves(bounds.states)))
 
@@ -74,14 +94,15 @@ class Copies(Stepping):
         return self.doubling
 
 
-def agree(x: Numbers, y: Numbers, tolerance: float | Numbers | None) -> Any:
+def agree(x: Numbers, y: Numbers, tolerance: float | Numbers | None) -> Numbers:
+    """Compare entry by entry, allowing floats to differ by `tolerance`."""
     if tolerance is None or not jnp.issubdtype(x.dtype, jnp.floating):
         return x == y
     return (x == y) | (namespace(x, y).abs(x - y) <= tolerance)
 
 
-def is_below(x: PyTree, y: PyTree, leq: Any) -> Any:
-    """Whether x ≤ y: by `leq`, or else in every entry."""
+def is_below(x: PyTree, y: PyTree, leq: Callable[[PyTree, PyTree], ArrayLike] | None) -> Any:
+    """Return whether x ≤ y, by the order `leq`, or in every entry if `leq` is None."""
     if leq is not None:
         return jnp.all(leq(x, y))
     pairs = zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)

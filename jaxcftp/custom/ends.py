@@ -1,4 +1,8 @@
-"""`bottom`, `top` and `tolerance`, which `Monotone` and `Bounded` share."""
+"""Validate and convert the arguments that `Monotone` and `Bounded` share.
+
+These are `tolerance` and the two *ends*, `bottom` and `top`. The ends also fix the shapes and
+dtypes with which the user's step is traced.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +28,10 @@ def require_one_shape(bottom: PyTree, top: PyTree) -> None:
 def traced_between(
     step: Step, bottom: PyTree, top: PyTree, trace: Tracing
 ) -> tuple[PyTree, Traced]:
-    """`bottom` and `top` stacked, and a trace of `step` on such states.
+    """Return `bottom` and `top` stacked on a first axis, and a trace of `step` on such states.
 
-    A list of numbers is a pytree, but if the step cannot take it as one, it is made an array.
+    A list of numbers is first treated as a pytree. If the step fails on that, the list is converted
+    to an array and the step is traced again.
     """
     try:
         return _traced(step, bottom, top, trace)
@@ -53,7 +58,7 @@ def _as_array(x: PyTree) -> PyTree:
 
 
 def _traced(step: Step, bottom: PyTree, top: PyTree, trace: Tracing) -> tuple[PyTree, Traced]:
-    """Python numbers take the dtype that `step` gives them, as in `lax.scan`."""
+    """Trace the step. As in `lax.scan`, Python numbers take the dtype that it returns for them."""
     given = jax.tree.map(_common_type, bottom, top)
     types, move = given, None
     if any(x.weak_type for x in jax.tree.leaves(given)):
@@ -99,7 +104,7 @@ def require_tolerance(tolerance: object) -> None:
 
 
 def tolerance_for(tolerance: float | Numbers, ends: PyTree) -> float | Numbers | None:
-    """The tolerance, or None if the bounds are known to need exact equality."""
+    """Return the tolerance, or None if it is known to be 0 or the state has no real entries."""
     if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(ends)):
         return None
     return tolerance if is_traced(tolerance) else float(tolerance) or None

@@ -1,4 +1,4 @@
-"""`Exhaustive`: any chain of a user's that has few states, with a copy started from each."""
+"""`Exhaustive`, which samples a user's small chain by running a copy from every state."""
 
 from __future__ import annotations
 
@@ -25,32 +25,57 @@ from jaxcftp.tracing.fresh import Tracing
 
 @model
 class Exhaustive(StepModel):
-    """The stationary law of any chain with few states, by running a copy from each.
+    """The stationary law of your own chain, if it has few enough states to list.
+
+    This is coupling from the past in its plainest form (Propp and Wilson, 1996). A copy of the
+    chain starts in every state, and all the copies move with the same keys. If they agree at time
+    0, their common state is an exact sample. The step need not be monotone, and may use any
+    operation that JAX can trace, but its cost is multiplied by the number of states.
 
     Args:
-        step: A pure `step(state, key)`.
-        states: Every state: a list or range of them, or a pytree of arrays with one per row.
-        check: Whether `sample` and `stream` first try a few steps for a state that is not listed.
+        step: A pure function `step(state, key)` that JAX can trace, and that returns the next
+            state. Bind any parameters with `jax.tree_util.Partial`, so that new values can reuse
+            the compiled code.
+        states: Every state of the chain, as a list or a range, or as a pytree of arrays with one
+            state in each row. A missing state can bias the samples.
+        check: Whether `sample`, `stream` and `sample_each` first try some steps from every listed
+            state, in search of a state that is not listed.
+
+    Raises:
+        ValueError: If `states` is empty or has neither form. On sampling, if the check finds that
+            the step reaches a state that is not listed.
+        TypeError: If `step` is not callable. On sampling, if it changes the state's shape or dtype.
 
     Example:
         >>> import jax, jaxcftp
-        >>> def step(n, key):  # go round a triangle, or back to its first corner
+        >>> def step(n, key):  # Move round a triangle, or return to its first corner.
         ...     return jax.numpy.where(jax.random.bernoulli(key), (n + 1) % 3, 0)
-        >>> jaxcftp.sample(jaxcftp.Exhaustive(step, range(3)), 0, 1000).samples.shape
-        (1000,)
+        >>> model = jaxcftp.Exhaustive(step, states=range(3))
+        >>> samples = jaxcftp.sample(model, key=0, n=10_000).samples
+        >>> print(f"{(samples == 0).mean():.1f}")  # The exact probability is 4/7.
+        0.6
+
+    References:
+        Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
     """
 
     step: Step
     states: PyTree
     _: dataclasses.KW_ONLY
     check: bool = static(default=True)
-    # The ranks of the arrays of states, by which a batch of models is told from larger states.
+    # The rank of each array in `states` at construction. A later change means a batch of models.
     ranks: tuple[int, ...] | None = derived()
 
     def initial(self) -> PyTree:
+        """Make the bounds from which every run starts.
+
+        Returns:
+            All the states, stacked along a first axis.
+        """
         return jax.tree.map(jnp.asarray, self.states)
 
     def usual_forms(self) -> Fields:
+        """Validate the step, and stack the states with one in each row."""
         is_new = self.ranks is None
         states = _one_in_each_row(self.states) if is_new else self.states
         leaves = jax.tree.leaves(states)
@@ -63,6 +88,8 @@ class Exhaustive(StepModel):
         return {"step": as_function("step", self.step), "states": states, "ranks": ranks}
 
     def copies_kernel(self, trace: Tracing) -> Copies:
+        """Trace the step, and return the kernel that runs a copy from every state."""
+
         def in_jax_type(x: Numbers) -> Numbers:
             if isinstance(x, jax.Array):
                 return x
@@ -73,6 +100,7 @@ class Exhaustive(StepModel):
         return Copies(trace(Partial(checked_step, self.step), state, trace.key_type), states)
 
     def spot_check(self, kernel: Copies, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
+        """Raise ValueError if a trial step reaches a state that is not listed."""
         spot_checks.run_once(
             spot_checks.unlisted_state, self, kernel, key_dtype, screening.stays_listed, job
         )

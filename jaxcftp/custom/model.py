@@ -1,4 +1,4 @@
-"""The base of the models that hold a user's functions."""
+"""The base class of the models that hold a user's functions."""
 
 import dataclasses
 from collections.abc import Hashable
@@ -15,10 +15,11 @@ from jaxcftp.tracing.fresh import Traced, Tracing
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stamp:
-    """A digest of what a model's functions computed when it was flattened.
+    """A digest of what a model's functions computed when the model was last flattened.
 
-    A function may read a global variable. If that changes, a model passed to the user's own `jit`
-    must look new, or JAX would run the old code. A digest that is not known matches any other.
+    A function may read a global variable. If that variable changes, a model that is passed to the
+    user's own `jit` must look different, or JAX would run the old compiled code. The stamp is part
+    of the model's pytree structure for that purpose. An unknown digest equals any other.
     """
 
     model: "UserCode | None" = None  # As it was constructed, before JAX converted its leaves.
@@ -41,10 +42,11 @@ class UserCode(Model):
     stamp: Stamp | None = derived()
 
     def traced_functions(self, trace: Tracing) -> list[Traced]:
-        """A trace of each of the user's functions."""
+        """Trace each of the user's functions."""
         raise NotImplementedError
 
     def when_flattened(self) -> Fields:
+        """Refresh the stamp, unless the leaves are traced or are only placeholders."""
         leaves = jax.tree.leaves(parameters_of(self))
         if is_traced(leaves) or not all(isinstance(leaf, NUMBERS) for leaf in leaves):
             return {"stamp": self.stamp or Stamp()}
@@ -56,5 +58,5 @@ def _digest(model: UserCode) -> Hashable:
     try:
         traces = model.traced_functions(Tracing())
         return tuple((x.code.digest, *map(digest_of, x.closed_over)) for x in traces)
-    except Exception:  # The user's code fails, and any attempt to sample it will show how.
+    except Exception:  # Sampling the model will raise this error in a more useful place.
         return None

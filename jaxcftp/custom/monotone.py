@@ -1,4 +1,4 @@
-"""`Monotone`: a user's chain that preserves an order, sampled by a sandwich of two copies."""
+"""`Monotone`, which samples a user's order-preserving chain by following two copies of it."""
 
 from __future__ import annotations
 
@@ -29,27 +29,52 @@ from jaxcftp.tracing.fresh import Tracing
 
 @model
 class Monotone(StepModel):
-    """The stationary law of a chain that preserves an order, by Propp and Wilson's sandwich.
+    r"""The stationary law of your own chain, if its step preserves a partial order.
+
+    The step is monotone if, for all states :math:`x` and :math:`y` and every key :math:`k`,
+
+    .. math::
+
+        x \preceq y \quad \Longrightarrow \quad \mathrm{step}(x, k) \preceq \mathrm{step}(y, k).
+
+    Every copy of the chain then stays sandwiched between the two that start from `bottom` and
+    `top`. Only those two are run, and when they agree, all copies have coalesced and the sample is
+    exact (Propp and Wilson, 1996). A step that is not monotone would give biased samples, so use
+    `Bounded` if you are unsure.
 
     Args:
-        step: A pure `step(state, key)` such that x ≤ y implies step(x, key) ≤ step(y, key).
-            Bind parameters with `jax.tree_util.Partial` and new values will not recompile.
-        bottom: The least state, any pytree of arrays.
+        step: A pure, monotone function `step(state, key)` that JAX can trace, and that returns the
+            next state. Bind any parameters with `jax.tree_util.Partial`, so that new values can
+            reuse the compiled code.
+        bottom: The least state. A state may be any pytree of arrays.
         top: The greatest state.
-        leq: `leq(x, y)` is the order. By default it is ≤ in every element.
-        check: Whether `sample` and `stream` first try a few thousand steps for a breach of the
-            order, or a state beyond `bottom` or `top`. Either would bias the samples.
-        tolerance: For real states. Bounds this close in every entry have met, so a sample is that
-            close to the exact one. Entries that are not floats must still be equal.
+        leq: A function `leq(x, y)` that returns whether :math:`x \preceq y`. By default, `x` is
+            below `y` if `x <= y` in every entry.
+        check: Whether `sample`, `stream` and `sample_each` first try a few thousand steps in search
+            of one that breaks the order, or that goes beyond `bottom` or `top`. Passing is
+            evidence, but not proof. `checks.check_monotone` searches for longer.
+        tolerance: For real-valued states, whose two copies may converge without becoming equal.
+            Copies that are this close in every entry count as having met, so each sample is within
+            `tolerance` of an exact one. Entries that are not floats must still be equal.
+
+    Raises:
+        ValueError: If `bottom` and `top` differ in shape or are out of order, or if `tolerance` is
+            negative. On sampling, if the check finds a counterexample.
+        TypeError: If `step` or `leq` is not callable. On sampling, if the step changes the state's
+            shape or dtype.
 
     Example:
+        This random walk on 0, 1, 2, 3 has a uniform stationary law.
+
         >>> import jax, jaxcftp
         >>> def step(n, key):
         ...     return jax.numpy.clip(n + jax.random.rademacher(key, ()), 0, 3)
-        >>> jaxcftp.sample(jaxcftp.Monotone(step, bottom=0, top=3), 0, 1000).samples.shape
-        (1000,)
+        >>> model = jaxcftp.Monotone(step, bottom=0, top=3)
+        >>> print(f"{jaxcftp.sample(model, key=0, n=20_000).samples.mean():.1f}")
+        1.5
 
-    Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
+    References:
+        Propp and Wilson (1996), Random Structures and Algorithms 9, 223–252.
     """
 
     step: Step
@@ -61,10 +86,16 @@ class Monotone(StepModel):
     tolerance: float | Numbers = 0
 
     def initial(self) -> PyTree:
+        """Make the bounds from which every run starts.
+
+        Returns:
+            `bottom` and `top`, stacked along a first axis.
+        """
         ends, _ = traced_between(self.step, self.bottom, self.top, Tracing())
         return jax.tree.map(jnp.asarray, ends)
 
     def usual_forms(self) -> Fields:
+        """Validate the step, the order, the extreme states and the tolerance."""
         step = as_function("step", self.step)
         leq = None if self.leq is None else as_function("leq", self.leq)
         require_tolerance(self.tolerance)
@@ -78,11 +109,12 @@ class Monotone(StepModel):
         return {"step": step, "leq": leq}
 
     def copies_kernel(self, trace: Tracing) -> Copies:
+        """Trace the step and the order, and return the kernel that runs the two copies."""
         ends, move = traced_between(self.step, self.bottom, self.top, trace)
         state = move.returns
         leq = None if self.leq is None else trace(self.leq, state, state)
         tolerance = tolerance_for(self.tolerance, ends)
-        # Bounds that are only close depend on the horizon, so the horizons must be fixed ones.
+        # With a tolerance the sample depends on the horizon, so the horizons must be fixed.
         doubling = tolerance is not None
         kernel = Copies(move, ends, tolerance, leq, _near_limit(ends), doubling)
         if not is_traced(ends, leq):
@@ -92,23 +124,26 @@ class Monotone(StepModel):
         return kernel.requiring(kernel.ordered(bottom, top))
 
     def spot_check(self, kernel: Copies, key_dtype: KeyDtype, job: JobSteps | None = None) -> None:
+        """Raise ValueError if a short run finds a counterexample to monotonicity."""
         spot_checks.run_once(
             spot_checks.breach_of_order, self, kernel, key_dtype, screening.keeps_order, job
         )
 
     def find_witness(self, key: Array, steps: int) -> Witness | None:
+        """Search for a counterexample to monotonicity, on behalf of `checks.check_monotone`."""
         usual = checked(self)
         return spot_checks.find_witness(usual, usual.copies_kernel(Tracing(key)), key, steps)
 
     def saved_constants(self) -> PyTree:
+        """Return the functions and states whose arrays a saved run compares."""
         if type(self) is not Monotone:
             return super().saved_constants()
-        # The tolerance is left out, because the first saved runs had none.
+        # The saved format fixes this list, and it does not include the tolerance.
         return [self.step, self.bottom, self.top, self.leq]
 
 
 def _near_limit(ends: PyTree) -> Numbers | None:
-    """Whether some integer end is in the outer half of its type's range; None if none is."""
+    """Return whether an integer end is in the outer half of its type's range, or None if not."""
     near: Any = False
     for x in jax.tree.leaves(ends):
         if x.dtype.kind in "iu":

@@ -1,8 +1,9 @@
-"""The searches of `spot_checks`, run by the job's own compiled steps and judged on the host.
+"""Quick versions of the searches in `spot_checks`, which reuse the job's own compiled steps.
 
-A user's step can take seconds to compile, so it should be compiled only once. Each function returns
-whether it found all well. If it did not, or if it cannot use this job, then the search in
-`spot_checks` is compiled, and it describes the problem.
+A user's step can take seconds to compile, so it should be compiled only once. Each function here
+moves states with the job's code, examines them on the host, and returns True if it found no
+problem. If it finds one, or cannot use this job, it returns False. The full search in `spot_checks`
+is then compiled, and describes the problem if there is one.
 """
 
 import jax
@@ -18,17 +19,20 @@ from jaxcftp.custom.spot_checks import SPOT_STEPS
 from jaxcftp.tracing.intervals.derive import Bounds
 from jaxcftp.tracing.stepping import Stepping
 
+_PAIRS_PER_SEARCH = 3  # A search moves six states with one key, and a lane of the job holds two.
 _MOST_CALLS = 2000  # More calls of a narrow tile would take longer than compiling a search.
 
 
 def keeps_order(kernel: Copies, key: Array, job: JobSteps) -> bool:
-    """The job moves two copies in a lane, so three of its lanes with one key move six states."""
+    """Return True if a short search finds the step to be monotone, and to depend on its key."""
     count = spot_checks.order_lanes(kernel)
-    if not isinstance(job.kernel, Copies) or 3 * count * SPOT_STEPS > _MOST_CALLS * job.lanes:
+    lanes = _PAIRS_PER_SEARCH * count
+    if not isinstance(job.kernel, Copies) or lanes * SPOT_STEPS > _MOST_CALLS * job.lanes:
         return False
-    states, indices = spot_checks.first_states(kernel, count), np.arange(count).repeat(3)
+    states = spot_checks.first_states(kernel, count)
+    indices = np.arange(count).repeat(_PAIRS_PER_SEARCH)
     for time in range(SPOT_STEPS):
-        pairs = jax.tree.map(lambda x: x.reshape(3 * count, 2, *x.shape[2:]), states)
+        pairs = jax.tree.map(lambda x: x.reshape(lanes, 2, *x.shape[2:]), states)
         pairs = _copies_moved(job, key, indices, pairs, time)
         after = jax.tree.map(lambda x, like: x.reshape(like.shape), pairs, states)
         with np.errstate(invalid="ignore", over="ignore"):  # An end may be infinite.
@@ -39,6 +43,7 @@ def keeps_order(kernel: Copies, key: Array, job: JobSteps) -> bool:
 
 
 def stays_listed(kernel: Copies, key: Array, job: JobSteps) -> bool:
+    """Return True if trial steps reach only listed states, and depend on their keys."""
     if not isinstance(job.kernel, Copies):
         return False
     listed, count = spot_checks.as_bytes(kernel.initial), spot_checks.listing_lanes(kernel)
@@ -49,7 +54,11 @@ def stays_listed(kernel: Copies, key: Array, job: JobSteps) -> bool:
 
 
 def stays_inside(kernel: Copies, key: Array, job: JobSteps) -> bool:
-    """Bounds that begin as a single state follow the plain step, and note if it leaves the box."""
+    """Return True if short walks from the corners of the box stay inside it.
+
+    Bounds that start as a single state follow the user's plain step, and record whether it leaves
+    the box.
+    """
     if not isinstance(job.kernel, Boxes):
         return False
     if job.kernel.stays_inside:
@@ -75,7 +84,7 @@ def _copies_moved(
 def _moved(
     job: JobSteps, key: Array, indices: np.ndarray, bounds: PyTree, time: int, steps: int
 ) -> PyTree:
-    """`bounds` are [lanes, copies, ...], for any number of lanes. They go a tile at a time."""
+    """Advance bounds of shape [lanes, copies, ...], for any number of lanes, a tile at a time."""
     assert isinstance(job.kernel, Stepping)
     tiles = []
     for first in range(0, len(indices), job.lanes):

@@ -1,8 +1,21 @@
-"""Search for proof that a user's step is not what its model claims it to be."""
+"""Short searches for proof that a user's step is not what its model claims.
+
+`breach_of_order` tests a `Monotone` step, `exit_from_box` a `Bounded` one, and `unlisted_state` an
+`Exhaustive` one. Any of these faults would silently bias the samples. A search that finds nothing
+is evidence, but not proof.
+
+Each lane of the search for monotonicity moves six states with the same key:
+
+- `bottom` and `top`, which are reset before every step;
+- a lower and an upper chain, which restart from `bottom` and `top` whenever they meet;
+- the previous and the current state of a *walker*, which is an ordinary run of the chain.
+
+The walker's two states are a typical pair of neighbours, which the other four would seldom visit.
+"""
 
 import collections
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +32,9 @@ from jaxcftp.custom.copies import Copies, agree, is_below
 from jaxcftp.tracing.code import digest_of
 from jaxcftp.tracing.fresh import Traced
 
-# Each lane moves six states with one key: the extremes, a sandwich, and a walker's last two.
-_BOTTOM, _TOP, _LOW, _HIGH, _PREVIOUS, _WALKER = _STATES = range(6)
+_STATES = range(6)
+_BOTTOM, _TOP, _LOW, _HIGH, _PREVIOUS, _WALKER = _STATES
+# If one of these pairs is in order before a step, it must be in order after it.
 _PAIRS = (
     (_LOW, _HIGH),
     (_BOTTOM, _WALKER),
@@ -28,17 +42,21 @@ _PAIRS = (
     (_PREVIOUS, _WALKER),
     (_WALKER, _PREVIOUS),
 )
+# These pairs must always be in order, if `bottom` and `top` are the extreme states.
 _ENDS = (_BOTTOM, _WALKER), (_WALKER, _TOP), (_BOTTOM, _LOW), (_HIGH, _TOP)
-SPOT_STEPS = 48
-_SPOT_ENTRIES = 2**16
-_SPOT_BYTES = 2**26  # of working memory
-_LAST_PLACES = 16  # units in the last place, that a float of any size may be off by
-_passed: collections.deque[Any] = collections.deque(maxlen=KEPT)
+SPOT_STEPS = 48  # The length of each run in a search.
+_SPOT_ENTRIES = 2**16  # A search has about this many entries in one state of all its lanes.
+_SPOT_BYTES = 2**26  # The working memory that a search aims to stay within.
+_ROUNDING_ULP = 16  # A float may be out of order by this many ULP because of rounding.
+_REPLAYS = 24  # How many times a step is repeated to see whether its key determines it.
+_SHOWN_CHARACTERS = 80
+_passed: collections.deque[object] = collections.deque(maxlen=KEPT)  # Kernels that need no retest.
 
 
 def show(state: PyTree) -> str:
+    """Format a state for an error message."""
     text = str(jax.tree.map(lambda x: np.asarray(x).tolist(), state))
-    return text if len(text) <= 80 else f"{text[:77]}..."
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[: _SHOWN_CHARACTERS - 3]}..."
 
 
 def run_once(
@@ -49,11 +67,11 @@ def run_once(
     screen: Callable[[Copies, Array, JobSteps], bool],
     job: JobSteps | None,
 ) -> None:
-    """Raise ValueError with the problem that `search` finds. A kernel that passed is not retried.
+    """Raise ValueError if `search` finds a problem. A kernel that has passed is not retested.
 
-    `screen` is the same search by the job's own compiled steps. If that finds all well, then
-    `search` is never compiled. The key is fixed, so that whether a model is refused cannot depend
-    on its samples.
+    `screen` is the same search, run with the job's own compiled steps. If it finds no problem,
+    `search` is never compiled. The key is fixed, because rejecting a model on the evidence of its
+    samples' own random numbers would bias them.
     """
     leaves, structure = jax.tree.flatten(kernel)
     identity = type(model), structure, [(np.shape(x), digest_of(x)) for x in leaves]
@@ -62,12 +80,15 @@ def run_once(
     key = as_key(0) if key_dtype == as_key(0).dtype else jax.random.key(0, dtype=key_dtype)
     is_cleared = job is not None and screen(kernel, key, job)
     if not is_cleared and (problem := search(model, kernel, key)):
-        raise ValueError(f"{problem}, or the samples would be biased. check=False skips this test.")
+        raise ValueError(
+            f"{problem}. Otherwise the samples would be biased. "
+            "To skip this test, pass check=False."
+        )
     _passed.append(identity)
 
 
 def breach_of_order(model: Coupling, kernel: Copies, key: Array) -> str:
-    """A description of a breach of monotonicity, or "" if a short search finds none."""
+    """Describe a counterexample to monotonicity, or return "" if a short search finds none."""
     found = find_witness(model, kernel, key, SPOT_STEPS)
     return "" if found is None else _breach(kernel, found)
 
@@ -76,25 +97,26 @@ def _breach(kernel: Copies, found: Witness) -> str:
     x, y = show(found.x), show(found.y)
     if found.key is not None and (dtype := _wrapped_type(kernel, found)):
         return (
-            f"step wraps round at the limit of {dtype}: {x} is below {y}, but one key moves them "
-            "out of order. Keep every value inside that limit (an unsigned type has nothing below "
-            "0), by clipping the state or by a wider type"
+            f"step overflows and wraps round at the limit of {dtype}: {x} is below {y}, but one "
+            "key moves them out of order. Clip the state or use a wider type, so that every value "
+            "stays in range (an unsigned type cannot go below 0)"
         )
     if found.key is None:
         return (
-            f"bottom or top is not extreme: {x} is not below {y}, yet one is an end and the chain "
-            "reaches the other. Give the least and greatest states"
+            f"bottom or top is not extreme: {x} is not below {y}, although one of them is bottom "
+            "or top and the chain reaches the other. Pass the least and the greatest states"
         )
     results = [kernel.move(state, found.key) for state in (found.x, found.y)]
     return (
         f"step is not monotone: {x} is below {y}, but one key moves them to {show(results[0])} and "
         f"{show(results[1])}, which are out of order (checks.check_monotone finds such a key). Use "
-        "Bounded(step, bottom, top), which needs no order, or use another order"
+        "Bounded(step, bottom, top), which needs no order, or pass as leq an order that the step "
+        "preserves"
     )
 
 
 def _wrapped_type(kernel: Copies, found: Witness) -> np.dtype | None:
-    """The type of an integer that leapt by half of its limit, if one did."""
+    """Return the type of an integer that jumped so far that it probably overflowed, if any did."""
     for state in found[:2]:
         pairs = zip(*map(jax.tree.leaves, (state, kernel.move(state, found.key))), strict=True)
         for before, after in pairs:
@@ -106,6 +128,7 @@ def _wrapped_type(kernel: Copies, found: Witness) -> np.dtype | None:
 
 
 def find_witness(model: Coupling, kernel: Copies, key: Array, steps: int) -> Witness | None:
+    """Search runs of `steps` steps for a counterexample to monotonicity."""
     count = order_lanes(kernel)
     lanes = np.arange(count, dtype=np.uint32)
     found = _search(kernel.in_tiles_of(count), key, lanes, np.uint32(steps))
@@ -120,16 +143,16 @@ def find_witness(model: Coupling, kernel: Copies, key: Array, steps: int) -> Wit
 
 
 def order_lanes(kernel: Copies) -> int:
-    return _affordable(kernel, len(_STATES), _SPOT_ENTRIES, 4, 64)
+    return _affordable(kernel, len(_STATES), _SPOT_ENTRIES, least=4, most=64)
 
 
 def keys_made_no_difference(states: PyTree) -> bool:
-    """Every second lane of a search began alike."""
+    """Return whether alternate lanes of a search, which started alike, also ended alike."""
     return all(np.array_equal(x[2:], x[:-2]) for x in jax.tree.leaves(states))
 
 
 def _affordable(kernel: Copies, copies: int, entries: int, least: int, most: int) -> int:
-    """How many lanes of this many copies to try."""
+    """Return how many lanes of this many copies fit the budgets for entries and for memory."""
     state = sum(x[0].size for x in jax.tree.leaves(kernel.initial))
     working = copies * sum(x.analysis.lane_bytes for x in (kernel.move, kernel.leq) if x)
     return int(np.clip(min(entries // max(state, 1), _SPOT_BYTES // max(working, 1)), least, most))
@@ -137,32 +160,37 @@ def _affordable(kernel: Copies, copies: int, entries: int, least: int, most: int
 
 class _Search(NamedTuple):
     time: Array
-    following: PyTree
-    states: PyTree  # [lanes, six, ...], before the last step
-    keys: Array  # of that step
-    broken: Array  # [lanes, each of `_ENDS` and `_PAIRS`]
+    following: PyTree  # [lanes, 6, ...]: the states from which the next step starts.
+    states: PyTree  # [lanes, 6, ...]: the states before the last step.
+    keys: Array  # key[lanes]: the keys of the last step.
+    broken: Array  # bool[lanes, tests]: which of `_ENDS` and `_PAIRS` failed.
 
 
 def first_states(kernel: Copies, lanes: int) -> PyTree:
-    """[lanes, six, ...]. Half of the walkers start at the bottom, and half at the top."""
+    """Return the initial [lanes, 6, ...] states. The walkers start at bottom and top in turn."""
     walkers = np.arange(2 * lanes).reshape(-1, 2) // 2 % 2
     return _pick(kernel.initial, np.hstack([np.tile([0, 1, 0, 1], (lanes, 1)), walkers]))
 
 
 def judged(kernel: Copies, states: PyTree, after: PyTree) -> tuple[PyTree, Numbers]:
-    """The states for the next step, and for each lane, which of `_ENDS` and `_PAIRS` broke.
+    """Test one step of the search for monotonicity.
 
-    `states` and `after` are [lanes, six, ...], before and after a step. They may be NumPy arrays.
+    `states` and `after` are [lanes, 6, ...], before and after the step, as JAX or NumPy arrays.
+
+    Returns:
+        The states for the next step, and for each lane, which of `_ENDS` and `_PAIRS` failed.
     """
     xp = namespace(states, after)
 
     def in_every_entry(x: Numbers, kept: int) -> Numbers:
         return xp.all(x, tuple(range(kept, x.ndim)))
 
-    def ordered(states: PyTree, pairs: Any, strictly: bool = False) -> Numbers:
+    def ordered(
+        states: PyTree, pairs: Sequence[tuple[int, int]], strictly: bool = False
+    ) -> Numbers:
         x, y = (jax.tree.map(lambda z, i=i: z[:, i], states) for i in np.transpose(pairs))
         if not strictly:
-            x = jax.tree.map(_forgiving, x, y, kernel.initial)
+            x = jax.tree.map(_ignoring_rounding, x, y, kernel.initial)
         if kernel.leq is not None:
             return xp.asarray(_by_users_order(kernel.leq, x, y))
         below = jax.tree.map(lambda a, b: in_every_entry(a <= b, 2), x, y)
@@ -200,29 +228,30 @@ def _search(kernel: Copies, key: Array, lanes: Array, steps: Array) -> _Search:
     return lax.while_loop(lambda x: (x.time < steps) & ~x.broken.any(), step, first)
 
 
-def _forgiving(x: Numbers, y: Numbers, ends: Numbers) -> Numbers:
-    """`x`, but equal to `y` wherever they differ by no more than rounding could explain.
+def _ignoring_rounding(x: Numbers, y: Numbers, ends: Numbers) -> Numbers:
+    """Return `x`, with `y` in its place wherever rounding could explain their difference.
 
-    That is a few last places, and, since functions such as `ndtri` magnify their input's error,
-    half the digits of the state's own scale. Whole numbers are not rounded.
+    The allowance is `_ROUNDING_ULP` ULP, plus the square root of machine epsilon times the scale of
+    the state, because functions such as `ndtri` magnify the error in their input. Floats that are
+    whole numbers get no allowance, since they are taken to be exact.
     """
     if not jnp.issubdtype(x.dtype, jnp.floating):
         return x
     xp = namespace(x, y, ends)
     eps, size = float(jnp.finfo(x.dtype).eps), xp.minimum(abs(x), abs(y))
     scale = xp.minimum(xp.abs(ends[1:] - ends[:1])[None], xp.maximum(size, 1))
-    close = abs(x - y) <= _LAST_PLACES * eps * size + eps**0.5 * scale
+    close = abs(x - y) <= _ROUNDING_ULP * eps * size + eps**0.5 * scale
     whole = (x == xp.floor(x)) & (y == xp.floor(y)) & (size < 1 / eps)
     return xp.where(close & ~whole, y, x)
 
 
 def corners_of_box(kernel: Copies) -> PyTree:
-    """The states from which walks start, one in each row."""
-    count = _affordable(kernel, 1, _SPOT_ENTRIES, 16, 256)
+    """Return the states from which the walks of `exit_from_box` start, one in each row."""
+    count = _affordable(kernel, 1, _SPOT_ENTRIES, least=16, most=256)
     rng = np.random.default_rng(0)
 
     def starts(ends: Numbers) -> np.ndarray:
-        """Each end, and corners at random. In place of an infinite end, a walk starts near 0."""
+        """Mix bottom, top and random corners. An infinite end is replaced by a value near 0."""
         bottom, top = np.asarray(ends)
         at_top = rng.random((count, *top.shape)) < rng.choice([0, 0.5, 1], (count, *[1] * top.ndim))
         corners = np.where(at_top, top, bottom)
@@ -232,7 +261,7 @@ def corners_of_box(kernel: Copies) -> PyTree:
 
 
 def exit_from_box(model: Coupling, kernel: Copies, key: Array) -> str:
-    """A description of a step from inside the box to outside it, or "" if a search finds none."""
+    """Describe a step from inside the box to outside it, or return "" if a search finds none."""
     first = corners_of_box(kernel)
     before, after, is_outside = _walks(
         kernel.in_tiles_of(len(jax.tree.leaves(first)[0])), first, key
@@ -243,13 +272,17 @@ def exit_from_box(model: Coupling, kernel: Copies, key: Array) -> str:
     x, y = (show(jax.tree.map(lambda x: np.asarray(x)[lane], z)) for z in (before, after))
     return (
         f"step leaves the box between bottom and top: one key moves {x} to {y}. Widen the box, or "
-        "use jnp.clip so that the step stays inside it from every state in it"
+        "use jnp.clip so that no state in the box can step outside it"
     )
 
 
 @bounded_jit
 def _walks(kernel: Copies, first: PyTree, key: Array) -> tuple[PyTree, PyTree, Array]:
-    """Each lane's last two states, and whether the later is outside. Any that is ends them all."""
+    """Run walks until one leaves the box, or for `SPOT_STEPS` steps.
+
+    Returns:
+        Each lane's last two states, and whether the later one is outside the box.
+    """
     lanes = len(jax.tree.leaves(first)[0])
     lane_keys = fold(key, lax.iota(np.uint32, lanes))
     bottom, top = _pick(kernel.initial, 0), _pick(kernel.initial, 1)
@@ -267,17 +300,19 @@ def _walks(kernel: Copies, first: PyTree, key: Array) -> tuple[PyTree, PyTree, A
 
 
 def as_bytes(states: PyTree) -> list[bytes]:
-    leaves = [np.asarray(x) + np.zeros((), x.dtype) for x in jax.tree.leaves(states)]  # -0 is 0
+    """Return each row of `states` as bytes, so that states can be put in a set."""
+    # Adding 0 turns -0.0 into 0.0, which is equal to it but has different bytes.
+    leaves = [np.asarray(x) + np.zeros((), x.dtype) for x in jax.tree.leaves(states)]
     return [b"".join(x.tobytes() for x in row) for row in zip(*leaves, strict=True)]
 
 
 def listing_lanes(kernel: Copies) -> int:
     copies = len(jax.tree.leaves(kernel.initial)[0])
-    return _affordable(kernel, copies, _SPOT_ENTRIES // 4 // copies, 2, 256)
+    return _affordable(kernel, copies, _SPOT_ENTRIES // 4 // copies, least=2, most=256)
 
 
 def unlisted_state(model: Coupling, kernel: Copies, key: Array) -> str:
-    """A description of a state that the step reaches but is not listed, or "" if none is found."""
+    """Describe a state that the step reaches but is not listed, or return "" if none is found."""
     before, count = as_bytes(kernel.initial), listing_lanes(kernel)
     reached = _one_step(kernel.in_tiles_of(count), key, np.arange(count, dtype=np.uint32))
     after = as_bytes(reached)
@@ -286,7 +321,8 @@ def unlisted_state(model: Coupling, kernel: Copies, key: Array) -> str:
     known = set(before)
     for i, row in enumerate(after):
         if row not in known:
-            return f"step reaches {show(_pick(reached, i))}, which is not in states. List them all"
+            state = show(_pick(reached, i))
+            return f"step reaches {state}, which is not in states. List every state of the chain"
     return ""
 
 
@@ -297,13 +333,18 @@ def _one_step(kernel: Copies, key: Array, tries: Array) -> PyTree:
 
 
 def _require_purity(model: Coupling, key: Array) -> None:
-    """Worth asking when no key made any difference: tracing freezes NumPy's random numbers."""
+    """Raise ValueError if the step draws random numbers from anything but its key.
+
+    Tracing freezes NumPy's random numbers into constants, so this is worth testing whenever the
+    keys seem to make no difference.
+    """
     initial = model.initial()
     require_replay(lambda: model.advance(initial, key))
 
 
 def require_replay(step: Callable[[], PyTree]) -> None:
-    moves = [jax.tree.leaves(step()) for _ in range(24)]
+    """Raise ValueError unless repeated calls of `step` all give the same result."""
+    moves = [jax.tree.leaves(step()) for _ in range(_REPLAYS)]
     if not all(np.array_equal(x, y) for move in moves for x, y in zip(move, moves[0], strict=True)):
         raise ValueError(
             "step moves differently each time with the same key, so its past cannot be replayed; "
@@ -311,5 +352,5 @@ def require_replay(step: Callable[[], PyTree]) -> None:
         )
 
 
-def _pick(states: PyTree, rows: Any) -> PyTree:
+def _pick(states: PyTree, rows: int | np.ndarray) -> PyTree:
     return jax.tree.map(lambda x: x[rows], states)

@@ -1,4 +1,4 @@
-"""What `Monotone` and `Exhaustive` share: their bounds are copies of the user's chain."""
+"""The base class of `Monotone` and `Exhaustive`, whose bounds are copies of the user's chain."""
 
 from __future__ import annotations
 
@@ -22,44 +22,76 @@ _COUPLING_METHODS = "initial", "advance", "met", "value"
 
 
 class StepModel(UserCode):
-    """The copies are stacked along a first axis, and each step moves them all with one key."""
+    """A model whose bounds are copies of a chain, stacked on a first axis and moved by one key."""
 
     step: Step
     check: bool
 
     def copies_kernel(self, trace: Tracing) -> Copies:
-        """The kernel that runs the copies."""
+        """Trace the step, and return the kernel that runs the copies."""
         raise NotImplementedError
 
     def initial(self) -> PyTree:
+        """Return the starting states of the copies, stacked along a first axis."""
         raise NotImplementedError
 
     def advance(self, bounds: PyTree, key: Array) -> PyTree:
+        """Apply one step to every copy of the chain.
+
+        Args:
+            bounds: The copies, stacked along a first axis.
+            key: The random key, which all the copies share.
+
+        Returns:
+            The copies after the step.
+        """
         return jax.vmap(lambda state: checked_step(self.step, state, key))(bounds)
 
     def met(self, bounds: PyTree) -> Array:
+        """Test whether the copies of the chain have coalesced.
+
+        Args:
+            bounds: The copies, stacked along a first axis.
+
+        Returns:
+            A scalar bool that is true if they all agree, to within the model's tolerance if it has
+            one.
+        """
         tolerance = getattr(self, "tolerance", None)
         together = [agree(x, x[:1], tolerance).all() for x in jax.tree.leaves(bounds)]
         return jnp.stack(together).all()
 
     def value(self, bounds: PyTree, key: Array) -> PyTree:
+        """Extract the sample from copies that have coalesced.
+
+        Args:
+            bounds: The copies at time 0, stacked along a first axis.
+            key: A random key, which this model does not use.
+
+        Returns:
+            The state of the first copy.
+        """
         return jax.tree.map(lambda x: x[0], bounds)
 
     def build(self) -> Built:
+        """Choose the kernel for copies, or the general one if a subclass changes the coupling."""
         if self._overrides_the_coupling():
             return Built(lambda trace: Coupled.of(self, trace))
         return Built(self.copies_kernel)
 
     def traced_functions(self, trace: Tracing) -> list[Traced]:
+        """Trace the user's step, and the user's order if there is one."""
         kernel = self.copies_kernel(trace)
         return [x for x in (kernel.move, kernel.leq) if x is not None]
 
     def kernel_to_check(self, kernel: Kernel, trace: Tracing) -> Copies | None:
+        """Return the kernel for the spot check, or None if the user turned the check off."""
         if not self.check:
             return None
         return kernel if isinstance(kernel, Copies) else self.copies_kernel(trace)
 
     def saved_fields(self) -> Fields:
+        """Return the values by which a saved run recognises this model."""
         fields = super().saved_fields()
         del fields["check"]  # It does not change the samples.
         return fields
@@ -73,6 +105,7 @@ class StepModel(UserCode):
 
 
 def call_step(step: Step, state: PyTree, key: Array) -> PyTree:
+    """Call the user's step, and add a reminder of its signature to any TypeError."""
     try:
         return step(state, key)
     except TypeError as error:

@@ -229,7 +229,7 @@ def test_bounds_that_stay_wide_are_named():
     )
     with pytest.raises(jaxcftp.CoalescenceError, match="whose bounds close") as caught:
         draw(model, max_steps=256)
-    assert "state['turns'][1], which was last from -1 to 1" in str(caught.value)
+    assert "state['turns'][1] (last bounds: -1 to 1)" in str(caught.value)
     assert "walk" not in str(caught.value)
 
 
