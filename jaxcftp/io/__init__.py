@@ -1,4 +1,9 @@
-"""Read users' graphs, chains and fields; save samples, and runs that can be resumed."""
+"""Read models from files, and save samples to files.
+
+`read_graph`, `read_chain`, `read_field` and `read_uai` read files as other programs write them.
+`save` and `load` store a `Result` in one file. `sample_to` draws a long run into a directory, from
+which it can be resumed, and `load` or `load_parts` reads it back.
+"""
 
 from jaxcftp.io.reading.chains import read_chain
 from jaxcftp.io.reading.fields import read_field

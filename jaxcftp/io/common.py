@@ -1,4 +1,4 @@
-"""What reading and storing share."""
+"""Definitions that the `reading` and `storing` packages share."""
 
 import os
 import tokenize
@@ -7,10 +7,21 @@ import zipfile
 import zlib
 
 PathLike = str | os.PathLike[str]
-_DAMAGE = EOFError, KeyError, NotImplementedError, RuntimeError, SyntaxError, TypeError
-_ZIP_DAMAGE = zipfile.BadZipFile, zlib.error, tokenize.TokenError
-DAMAGE = *_DAMAGE, *_ZIP_DAMAGE  # what reading a broken NumPy file can raise
+
+# The exceptions, besides ValueError and OSError, that reading a damaged NumPy file can raise.
+DAMAGE = (
+    EOFError,
+    KeyError,
+    NotImplementedError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    tokenize.TokenError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 def note(message: str) -> None:
+    """Warn the user of something that was assumed, skipped or converted."""
     warnings.warn(message, stacklevel=2)

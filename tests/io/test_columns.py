@@ -92,7 +92,7 @@ def test_a_panel_gives_the_moves_within_each_subject(read, content, note):
     [
         ("from,to,age / a,b,30 / a,b,41 / b,a,52 / b,b,9", "'age'.*name it 'count'"),
         ("id,t0,t1,t2 / 1,a,b,a / 2,b,b,a", "3 times"),
-        (f"id,time,state / {PANEL} / 2,2,1", "lines 10 and 11.*one subject and time"),
+        (f"id,time,state / {PANEL} / 2,2,1", "lines 10 and 11.*the same subject and time"),
         ("id,time,state / 1,1/2/2024,a / 1,2/1/2024,b", "order is unclear"),
         ('"","1","2","3" / "0",.5,.25,.25 / "1",.2,.6,.2 / "2",.5,.25,.25', "3 has no row"),
         (",1,2 / 0,1,2 / 1,2,1 / 2,1,1", "0 has no column"),

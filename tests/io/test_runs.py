@@ -257,7 +257,7 @@ def test_a_callback_with_another_law_does_not_continue_a_run(tmp_path):
     p, model = 0.1, jaxcftp.Monotone(step, 0, 1, check=False)
     run(tmp_path, 100, model), run(tmp_path, 200, model)
     p = 0.15
-    with pytest.raises(ValueError, match="do not come out again"):
+    with pytest.raises(ValueError, match="could not be reproduced"):
         run(tmp_path, 300, model)
     assert len(io.load(tmp_path)) == 200
 
@@ -275,7 +275,7 @@ def test_a_step_is_known_by_its_samples_in_a_later_version(tmp_path):
 
     run(tmp_path, 100, model(0.5))
     as_if_begun_by_the_first_version(tmp_path, code="of another kind")
-    with pytest.raises(ValueError, match="do not come out again"):
+    with pytest.raises(ValueError, match="could not be reproduced"):
         run(tmp_path, 200, model(0.55))
     with pytest.raises(ValueError, match="its tolerance is 0.0, not 0.5"):
         run(tmp_path, 200, model(0.5, tolerance=0.5))

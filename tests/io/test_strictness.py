@@ -76,3 +76,36 @@ def test_the_columns_of_a_potts_field_go_by_their_names(read):
 def test_labels_that_are_numbers_written_as_text_are_matched():
     field = pd.Series([3.0, 1.0, 2.0], index=["2", "0", "1"])
     assert jaxcftp.Ising(jaxcftp.grid(3), 0.1, field).field.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize("q", [None, 3])
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("c,9", "z,9", "'z' is not a vertex"),
+        ("c,9", "d,9", "'d' comes twice"),
+        ("c,9", "c,oops", "line 4 has 'oops'"),
+        ("c,9", "c,", "missing for vertex 'c'"),
+        ("c,9,0,2\n", "", "missing for vertex 'c'"),
+        ("c,9,", "c,", "line 4 has 3 cells, not 4"),
+        ("a,9,", "a,", "line 6 has 3 cells, not 4"),
+    ],
+)
+def test_a_faulty_potts_field_is_refused_for_its_true_cause(read, old, new, cause, q):
+    with pytest.raises(ValueError, match=cause):
+        read(io.read_field, COLOURS.replace(old, new), PATH, q=q)
+
+
+@pytest.mark.parametrize("q", [None, 3])
+@pytest.mark.parametrize("graph", [PATH, jaxcftp.grid(5)], ids=["named", "numbered"])
+def test_a_potts_field_with_a_row_for_each_colour_is_told_to_reshape(read, graph, q):
+    rows = [f"{vertex},{colour},0.5\n" for vertex in graph.labels for colour in range(3)]
+    with pytest.raises(ValueError, match="15 rows for 5 vertices.*a column for each colour"):
+        read(io.read_field, "vertex,colour,value\n" + "".join(rows), graph, q=q)
+
+
+def test_a_faulty_plain_field_is_not_taken_for_a_potts_field(read):
+    with pytest.raises(ValueError, match="line 2 has 'x'"):
+        read(io.read_field, "1 2 3\n4 x 6\n7 8 9\n", jaxcftp.grid((3, 3)))
+    with pytest.raises(ValueError, match="no value for vertex 'c'"):
+        read(io.read_field, "a,1\nb,2\nd,3\ne,4\n", PATH)

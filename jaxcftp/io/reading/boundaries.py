@@ -1,4 +1,4 @@
-"""Read the window of a point process: GeoJSON, or tables of vertices."""
+"""Read the window of a point process from GeoJSON, or from tables of a polygon's vertices."""
 
 import json
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _NAMES = {"x", "y"}
 
 
 def read_polygons(path: PathLike, holes: Sequence[PathLike] = ()) -> list[Polygon]:
-    """The polygons in a GeoJSON file, or else one polygon from a table and those of its holes."""
+    """Read the polygons in a GeoJSON file, or one polygon from a table with `holes` from others."""
     rings = []
     for each in (path, *holes):
         with naming(each):
@@ -31,7 +31,7 @@ def read_polygons(path: PathLike, holes: Sequence[PathLike] = ()) -> list[Polygo
 
 
 def _vertices(table: Table) -> np.ndarray:
-    """Two columns of numbers, or the columns that a header calls x and y."""
+    """Return float[vertices, 2] from a table of two columns, or from its columns named x and y."""
     header = [cell.lower() for cell in table.rows[0].cells]
     rows = table.rows
     if _NAMES.issubset(header):

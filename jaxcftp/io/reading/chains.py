@@ -1,4 +1,9 @@
-"""Read a transition matrix, however it was scaled."""
+"""Read a Markov chain, and convert the file's entries to transition probabilities.
+
+The entries may be probabilities, percentages, counts of transitions or rates, and either the rows
+or the columns may hold the transitions out of a state. Unless the format or the user says which,
+the convention is inferred from the row and column sums.
+"""
 
 from collections.abc import Hashable, Sequence
 
@@ -18,8 +23,11 @@ from jaxcftp.models.chains.matrix import (
 )
 from jaxcftp.models.chains.model import FiniteChain
 
-_MOST_ROUNDING = 0.03  # of a row's sum
-_CLOCK = 1.25  # times the quickest state's rate; above 1, so that the chain has no period
+# The relative error in a row's sum that is put down to rounded digits lies between these limits.
+_LEAST_ROUNDING, _MOST_ROUNDING = 1e-3, 0.03
+_MOST_DIGITS = 7  # Decimal places, beyond which entries are not examined.
+# The uniformization rate over the largest exit rate. It exceeds 1 so that the chain is aperiodic.
+_RATE_FACTOR = 1.25
 
 
 def read_chain(
@@ -33,12 +41,49 @@ def read_chain(
     encoding: str | None = None,
     header: bool | None = None,
 ) -> FiniteChain:
-    """A `FiniteChain` from a matrix, a list of from, to and value, or a panel of states.
+    r"""Read a `FiniteChain` from a matrix, a list of transitions, or panel data.
 
-    Counts, percentages, rounded rows and columns that sum to 1 are converted, with a warning that
-    says what was done. Rates become a chain with the same stationary law. `normalize` is "rows" or
-    "columns": it says which hold the moves from one state, and has each divided by its sum. The
-    other options are those of `read_graph`.
+    A list has the columns from, to and, optionally, a value. Panel data has a row for each subject
+    at each time, with columns such as id, time and state, and its transitions are counted.
+
+    Counts, percentages, rounded probabilities and matrices whose columns sum to 1 are converted to
+    a transition matrix, with a warning that says what was done. The rates of a continuous-time
+    chain with generator :math:`Q` are uniformized: the transition matrix is :math:`I + Q / c`,
+    where :math:`c` is 1.25 times the largest exit rate. It has the same stationary law.
+
+    Args:
+        path: The file, which may be gzipped. NumPy's `.npy` and `.npz` files and SciPy's sparse
+            `.npz` files are read too.
+        update: How one step couples the states. "inverse_cdf" gives all states the same random
+            number, "independent" gives each its own, and "lazy" does the latter for the chain
+            :math:`(I + P) / 2`. "auto" takes the first of these that coalesces.
+        normalize: "rows" or "columns", to say which of them hold the transitions out of a state.
+            Each is then divided by its sum. By default this is inferred from the sums.
+        format: One of "matrix", "list", "counted" (a list under a line that counts the states and
+            transitions), "mtx", "graphml", "gml", "qubo", "dimacs", "pajek", "coo", "prism", "gal",
+            "gwt", "metis", "matlab" and "r". By default it is detected.
+        delimiter: The character between cells, or "tab" or "space". By default it is detected.
+        decimal: The decimal mark, "." or ",". By default it is detected.
+        encoding: The text encoding, such as "cp1251". By default it is detected.
+        header: Whether the first row of a table is a header. By default it is detected.
+
+    Returns:
+        A `FiniteChain` with the file's state labels.
+
+    Raises:
+        ValueError: If the file is malformed or ambiguous, if an entry is negative, if a state has
+            no transitions, or if the sums fit no convention and `normalize` is not given.
+        OSError: If the file cannot be read.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import jaxcftp
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "weather.csv")
+        ...     _ = path.write_text(",dry,wet\ndry,0.75,0.25\nwet,0.5,0.5\n")
+        ...     chain = jaxcftp.io.read_chain(path)
+        >>> list(chain.labels), chain.matrix.toarray().tolist()
+        (['dry', 'wet'], [[0.75, 0.25], [0.5, 0.5]])
     """
     options = Options(format, delimiter, decimal, encoding, header)
     return described_chain(path, options, update, normalize)[0]
@@ -47,11 +92,11 @@ def read_chain(
 def described_chain(
     path: PathLike, options: Options, update: str, normalize: str | None
 ) -> tuple[FiniteChain, str]:
-    """The chain, and the file's format and sizes in words."""
+    """Return the chain, and a description of the file's format and size."""
     if normalize is not None:
         require_choice("normalize", normalize, ("rows", "columns"))
     with naming(path):
-        entries = read_entries(path, Purpose(True, _plausible), options)
+        entries = read_entries(path, Purpose(is_chain=True, plausible=_plausible), options)
         entries.report()
         if repeats := entries.repeats():
             note(f"{repeats} moves repeat earlier ones, and were added to them")
@@ -73,45 +118,54 @@ def described_chain(
 
 
 def _uniformized(rates: sparse.csr_array) -> sparse.csr_array:
-    """I + Q / c, whose stationary law is that of the chain in continuous time."""
-    if abs(rates.sum(1) - 1).max() <= ROUNDING:  # then the rates themselves have that law
+    """Return I + Q / c, which has the stationary law of the continuous-time chain."""
+    if abs(rates.sum(1) - 1).max() <= ROUNDING:  # The matrix of rates is already I + Q.
         return rates
     rates = rates - sparse.diags_array(rates.diagonal())
-    leaving = rates.sum(1)
-    clock = _CLOCK * leaving.max() or 1.0
-    note(f"the entries are rates Q, so the chain is I + Q / {clock:g}, which has the same law")
-    return sparse.csr_array(rates / clock + sparse.diags_array(1 - leaving / clock))
+    exit_rates = rates.sum(1)
+    c = _RATE_FACTOR * exit_rates.max() or 1.0
+    note(f"the entries are rates Q, so the chain is I + Q / {c:g}, which has the same law")
+    return sparse.csr_array(rates / c + sparse.diags_array(1 - exit_rates / c))
 
 
 def _convention(
-    matrix: sparse.csr_array, names: Sequence[Hashable], fixed: bool
+    matrix: sparse.csr_array, names: Sequence[Hashable], rows_are_probabilities: bool
 ) -> tuple[str, str]:
-    """Whether rows or columns hold the moves from a state, and what to tell the user.
+    """Infer whether "rows" or "columns" hold the transitions out of a state.
 
-    `fixed` is whether the format says that rows hold probabilities.
+    Also returns a note for the user, which is empty if nothing needs converting.
+    `rows_are_probabilities` is true if the file's format leaves no other possibility.
     """
     if abs(matrix.sum(1) - 1).max() <= ROUNDING:
         return "rows", ""
+    conventions = [("rows", 1)]
+    if not rows_are_probabilities:
+        conventions += [("columns", 1), ("rows", 100), ("columns", 100)]
     fits = []
-    for total in (1,) if fixed else (1, 100):
-        for side, axis in [("rows", 1)] + [("columns", 0)] * (not fixed):
-            error = abs(matrix.sum(axis) / total - 1)
-            if (error <= _rounding(matrix, axis, total)).all():
-                fits.append((max(float(error.max()), ROUNDING), side != "rows", side, total))
+    for side, total in conventions:
+        axis = 1 if side == "rows" else 0
+        error = abs(matrix.sum(axis) / total - 1)
+        if (error <= _rounding(matrix, axis, total)).all():
+            fits.append((max(float(error.max()), ROUNDING), side != "rows", side, total))
     if fits:
-        error, _, side, total = min(fits)
-        done = [
-            f"the {side} sum to {total}" + f" to within {error * total:.1g}" * (error > ROUNDING)
-        ]
-        done += ["the matrix was transposed"] * (side == "columns")
-        done += ["the entries were read as percentages"] * (total == 100)
-        done += ["each row was divided by its sum"] * (error > ROUNDING)
-        return side, f"{done[0]}, so {' and '.join(done[1:])}"
-    if not fixed and not (matrix.data % 1).any():
-        return "rows", "the entries are whole, so they were read as counts of moves from each row"
+        error, _, side, total = min(fits)  # The closest fit wins, and rows win a tie.
+        found, actions = f"the {side} sum to {total}", []
+        if side == "columns":
+            actions.append("the matrix was transposed")
+        if total == 100:
+            actions.append("the entries were read as percentages")
+        if error > ROUNDING:
+            found += f" to within {error * total:.1g}"
+            actions.append("each row was divided by its sum")
+        return side, f"{found}, so {' and '.join(actions)}"
+    if not rows_are_probabilities and not (matrix.data % 1).any():
+        return "rows", (
+            "the entries are whole numbers, so they were read as counts of moves from each row"
+        )
     _require_moves(matrix, names)
     sums = matrix.sum(1)
-    worst = int(np.argmax(abs(sums / (100 if np.median(sums) > 10 else 1) - 1)))
+    likely_total = 100 if np.median(sums) > 10 else 1
+    worst = int(np.argmax(abs(sums / likely_total - 1)))
     raise ValueError(
         f"row {names[worst]!r} sums to {sums[worst]:.6g}, further from 1 or 100 than rounding "
         "explains; if no state is missing, rescale with --normalize rows or --normalize columns"
@@ -119,11 +173,16 @@ def _convention(
 
 
 def _rounding(matrix: sparse.csr_array, axis: int, total: int) -> np.ndarray:
-    """What rounding the entries to their last digit could do to each sum."""
-    scaled = (matrix.data * 10.0**digits for digits in range(7))
-    digits = next((i for i, x in enumerate(scaled) if np.allclose(x, x.round(), 0, 1e-6)), 7)
-    entries = (matrix != 0).sum(axis) + 2  # some were rounded to 0
-    return np.clip(entries * 10.0**-digits / 2 / total, 1e-3, _MOST_ROUNDING) + ROUNDING
+    """Return the relative error in each sum that rounding the printed entries could explain."""
+
+    def has_decimal_places(digits: int) -> bool:
+        scaled = matrix.data * 10.0**digits
+        return np.allclose(scaled, scaled.round(), rtol=0, atol=1e-6)
+
+    digits = next(filter(has_decimal_places, range(_MOST_DIGITS)), _MOST_DIGITS)
+    entries = (matrix != 0).sum(axis) + 2  # Allow for two entries that were rounded to 0.
+    error = entries * 10.0**-digits / 2 / total
+    return np.clip(error, _LEAST_ROUNDING, _MOST_ROUNDING) + ROUNDING
 
 
 def _require_moves(matrix: sparse.csr_array, names: Sequence[Hashable]) -> None:
@@ -135,9 +194,14 @@ def _require_moves(matrix: sparse.csr_array, names: Sequence[Hashable]) -> None:
 
 
 def _plausible(entries: Entries) -> bool:
-    moves = bool(entries.matrix().sum(1).all())
+    """Whether this reading of a small table looks like a chain.
+
+    Every state should have a transition. A list should not repeat a pair, and should have zeros
+    only if it lists every pair.
+    """
+    every_state_moves = bool(entries.matrix().sum(1).all())
     if not entries.listed:
-        return moves
+        return every_state_moves
     distinct = len(np.unique(entries.pairs, axis=0)) == len(entries.pairs) > 2
     complete = len(entries.pairs) == entries.size**2
-    return moves and distinct and (complete or bool(entries.values.all()))
+    return every_state_moves and distinct and (complete or bool(entries.values.all()))

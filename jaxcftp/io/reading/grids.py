@@ -1,4 +1,4 @@
-"""Rectangles of numbers, such as a region to tile."""
+"""Read rectangular tables of numbers, such as a region to tile or a field on a grid."""
 
 import re
 
@@ -10,11 +10,11 @@ from jaxcftp.io.reading.formats import FORMATS, PRINTED, arrays, recognise
 from jaxcftp.io.reading.tables import Row, Table, infinity, is_missing
 from jaxcftp.io.reading.text import decode, naming, read_bytes
 
-_FILLED, _EMPTY = "1#xX*", "0."
+_FILLED, _EMPTY = "1#xX*", "0."  # The characters that a picture of a region may use.
 
 
 def read_region(path: PathLike) -> np.ndarray:
-    """A table of nothing but numbers, or a picture with a character for each cell."""
+    """Read a NumPy array, a table of numbers, or a picture with one character for each cell."""
     with naming(path):
         if arrays.is_numpy(data := read_bytes(path)):
             if not isinstance(array := arrays.numpy_array(data)[0], np.ndarray):
@@ -26,29 +26,36 @@ def read_region(path: PathLike) -> np.ndarray:
 
 
 def plain_table(text: str, format: str | None, options: Options) -> Table:
+    """Split text into a table, first reassembling it if R or MATLAB printed it."""
     if format in PRINTED and isinstance(table := FORMATS[format].read(text), Table):
         return table
     return Table(text, options.delimiter, options.decimal)
 
 
-def grid_of(table: Table, rows: list[Row]) -> np.ndarray:
-    """With NaN where a cell is empty or missing."""
+def require_rectangle(rows: list[Row]) -> None:
     for line, cells in rows:
         if len(cells) != len(rows[0].cells):
             raise ValueError(f"line {line} has {len(cells)} cells, not {len(rows[0].cells)}")
-    return np.array(
-        [
-            [infinity(x) or (np.nan if is_missing(x) else table.number(x, line)) for x in cells]
-            for line, cells in rows
-        ]
-    )
+
+
+def grid_of(table: Table, rows: list[Row]) -> np.ndarray:
+    """Convert rows of `table` to a 2D array of floats, with NaN for empty or missing cells."""
+    require_rectangle(rows)
+
+    def value(cell: str, line: int) -> float:
+        if infinite := infinity(cell):
+            return infinite
+        return np.nan if is_missing(cell) else table.number(cell, line)
+
+    return np.array([[value(x, line) for x in cells] for line, cells in rows])
 
 
 def _picture(text: str) -> Table | None:
+    """Convert a picture to a table of 0 and 1, or return None if the text is not a picture."""
     lines = [(i, x.strip()) for i, x in enumerate(text.split("\n"), 1)]
     lines = [(i, x) for i, x in lines if x and not re.match(r"# |%|//", x)]
     used = {x for _, line in lines for x in line}
-    # "1.0" is a number, so digits do not mix with the other characters.
+    # A picture has either digits or the other characters, so that "1.0" stays a number.
     if not used or not (used <= set("01") or used <= set(_FILLED + _EMPTY) - set("01")):
         return None
     return Table.of([Row(i, [str(int(x in _FILLED)) for x in line]) for i, line in lines])

@@ -14,14 +14,16 @@ from jaxcftp.io.reading.tables import is_number
 def by_vertex(
     labels: Sequence[Hashable] | None, values: np.ndarray, graph: Graph, strict: bool
 ) -> np.ndarray:
-    """`values` in vertex order, with NaN for those left out.
+    """Return `values` in vertex order, with NaN for any vertex that `labels` omits.
 
-    Unless `strict`, labels that only count rows, or that a graph has no names for, go by position.
+    Labels are compared exactly, and then ignoring case and punctuation. If they still do not match,
+    and `strict` is false, a full set of values may be matched by position. That happens if its
+    labels only number the rows, or if they are words and the graph has only numbers.
     """
     count, names = graph.num_vertices, [str(x) for x in labels or ()]
     if labels is not None:
         if len(set(names)) < len(names):
-            twice = collections.Counter(names).most_common(1)[0][0]
+            twice, _ = collections.Counter(names).most_common(1)[0]
             raise ValueError(f"the label {twice!r} comes twice")
         for form in (str, loosely):
             number = {form(x): i for i, x in enumerate(graph.labels)}
@@ -33,10 +35,11 @@ def by_vertex(
         if strict or len(names) != count or not (nameless or is_counting(names)):
             stray = next(x for x in names if loosely(x) not in number)
             raise ValueError(
-                f"{stray!r} is not a vertex; they have labels like {graph.labels[0]!r}"
+                f"{stray!r} is not a vertex; the graph has labels like {graph.labels[0]!r}"
             )
         note("the labels of the values are not those of the graph, so they were matched in order")
-    if values.size != count or values.ndim > 1 < min(values.shape) and values.shape != graph.shape:
+    is_table = values.ndim > 1 and min(values.shape) > 1  # Not just one row or one column.
+    if values.size != count or (is_table and values.shape != graph.shape):
         raise ValueError(
             f"there are values of shape {values.shape}, but the graph has {graph.shape}"
         )

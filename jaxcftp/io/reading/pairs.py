@@ -1,4 +1,4 @@
-"""A table as a list of pairs: from, to, and perhaps a value."""
+"""Read a table as a list of pairs, with the columns from, to and an optional value."""
 
 import collections
 import re
@@ -20,16 +20,17 @@ from jaxcftp.io.reading.tables import (
     skipped_notes,
 )
 
+# Other programs' comment marks. More of them are recognised where the labels are numbers.
 _REMARK = re.compile(r"([!;*]+|--+)(\s|$)")
 _REMARK_AMONG_NUMBERS = re.compile(r"[!;*]|--|(c|rem)(\s|$)", re.I)
 
 
-def as_list(table: Table, header: bool | None, moves: bool = False) -> Entries:
-    """`moves` is whether this is a chain, whose pairs have a direction and may repeat."""
+def as_list(table: Table, header: bool | None, is_chain: bool = False) -> Entries:
+    """Read a list of pairs. For a chain, whose pairs are directed, it may also be panel data."""
     table, remarks = without_remarks(table)
-    layout = find_layout(table, header, moves)
+    layout = find_layout(table, header, is_chain)
     head, body = layout.head, table.rows[layout.first :]
-    if head:  # files that were joined each bring their header
+    if head:  # If several files were concatenated, the header repeats.
         remarks += [x for x in body if x.cells == head.cells]
         body = [x for x in body if x.cells != head.cells]
     if not body:
@@ -37,21 +38,24 @@ def as_list(table: Table, header: bool | None, moves: bool = False) -> Entries:
     notes = layout.notes + skipped_notes(remarks)
     if head and layout.ends is None:
         return as_panel(table, head, body).noting(*notes)
-    entries = _pairs(table, body, layout, moves)
+    entries = _pairs(table, body, layout, is_chain)
     titles = [x for x in table.rows[: layout.first] if head is None or x.line != head.line]
-    require_titles(
-        titles[: len(titles) - bool(header and head is None)], set(map(str, entries.names))
-    )
+    if header and head is None:  # The user said that the last of these rows is a header.
+        titles = titles[:-1]
+    require_titles(titles, set(map(str, entries.names)))
     if header is not False:
         _require_one_kind(entries, body, layout)
     if header is None and head is None and not layout.first and len(body) > 2:
         recurs = bool(np.isin(entries.pairs[0], entries.pairs[1:]).any())
-        notes += _doubts(table, body, recurs)
-    return _titled(entries, layout).noting(*notes, *_look_alikes(entries))
+        notes += _first_line_notes(table, body, recurs)
+    return _titled(entries, layout).noting(*notes, *_similar_label_notes(entries))
 
 
 def without_remarks(table: Table) -> tuple[Table, list[Row]]:
-    """Sets apart comments whose mark could also start a label, like "c" or "!"."""
+    """Separate out the comments whose mark, such as "c" or "!", could also start a label.
+
+    Returns the table without those rows, and the rows.
+    """
     firsts = [x.cells[0] for x in table.rows if not _REMARK_AMONG_NUMBERS.match(x.cells[0])]
     mark = _REMARK_AMONG_NUMBERS if 2 * sum(map(is_number, firsts)) > len(firsts) else _REMARK
     labels = {x.cells[1] for x in table.rows if x.cells[1:]}
@@ -63,30 +67,32 @@ def without_remarks(table: Table) -> tuple[Table, list[Row]]:
     return (table.with_rows(kept), remarks) if kept else (table, [])
 
 
-def _pairs(table: Table, body: list[Row], layout: Layout, moves: bool) -> Entries:
+def _pairs(table: Table, body: list[Row], layout: Layout, is_chain: bool) -> Entries:
+    """Convert the rows of data to entries. A missing value is 1."""
     columns = (*(layout.ends or ()), layout.value)
     widest = max(len(layout.head.cells) if layout.head else 0, 3)
     rows = [
         Row(line, [cells[i] if i is not None and i < len(cells) else "" for i in columns])
         for line, cells in body
     ]
-    # A lagged column has nothing at the start of each sequence. "NA" in both may be a state.
-    kept = {x.cells[0] for x in rows} & {x.cells[1] for x in rows} - {""}
-    may_lack = moves and layout.head is not None
+    # A lagged column is missing at the start of each sequence, and such rows are left out. But a
+    # label like "NA" that occurs at both ends may be a real state.
+    at_both_ends = ({x.cells[0] for x in rows} & {x.cells[1] for x in rows}) - {""}
+    may_lack = is_chain and layout.head is not None
     ends: list[str] = []
     values: list[float] = []
-    lines, lacking, bare = [], [], 0
+    lines, lacking, without_value = [], [], 0
     for (line, (a, b, value)), (_, cells) in zip(rows, body, strict=True):
-        if may_lack and cells[1:] and any(is_absent(x) and x not in kept for x in (a, b)):
+        if may_lack and cells[1:] and any(is_absent(x) and x not in at_both_ends for x in (a, b)):
             lacking.append(line)
             continue
         if not (a and b) or any(cells[widest:]):
             raise ValueError(
-                f"line {line} should be from, to and perhaps a value, but is {shown(cells)}; mend "
-                "it, name the columns in a header, or set --delimiter or --format"
+                f"line {line} should be from, to and perhaps a value, but is {shown(cells)}; "
+                "correct it, name the columns in a header, or set --delimiter or --format"
             )
         ends += a, b
-        bare += not value
+        without_value += not value
         values += table.numbers([value or "1"], line)
         lines.append(line)
     if not lines:
@@ -94,25 +100,32 @@ def _pairs(table: Table, body: list[Row], layout: Layout, moves: bool) -> Entrie
     notes = []
     if lacking:
         notes.append(f"left out {len(lacking)} rows that lack a state, from line {lacking[0]} on")
-    if 0 < bare < len(lines):
-        notes.append(f"{bare} lines have no value, so theirs was taken to be 1")
-    if absent := sorted(filter(is_absent, kept)):
+    if 0 < without_value < len(lines):
+        notes.append(f"{without_value} lines have no value, so theirs was taken to be 1")
+    if absent := sorted(filter(is_absent, at_both_ends)):
         notes.append(f"{absent[0]!r} was read as a label, and not as missing")
     return Entries.of_names(ends, values, lines).noting(*notes)
 
 
 def _titled(entries: Entries, layout: Layout) -> Entries:
+    """Record which columns were used, and whether the header says that the values are rates."""
     names = layout.head.cells if layout.head else []
     if layout.ends is None or max(layout.ends) >= len(names):
         return entries._replace(title="a list of from, to and any value, by position")
     title = "a list from {!r} to {!r}".format(*(names[i] for i in layout.ends))
     value = "" if layout.value is None or layout.value >= len(names) else names[layout.value]
     meaning = RATES if re.search(r"(?i)(^|[\W_])rates?$", value) else ""
-    return entries._replace(title=title + f" with values {value!r}" * bool(value), meaning=meaning)
+    if value:
+        title += f" with values {value!r}"
+    return entries._replace(title=title, meaning=meaning)
 
 
 def _require_one_kind(entries: Entries, body: list[Row], layout: Layout) -> None:
-    """Labels are text if any one is, which hides a line or a column that holds no labels."""
+    """Refuse a list of numbered vertices that has a stray line of words, or its values first.
+
+    One label that is not a whole number turns all the labels into text, so either mistake would
+    otherwise go unnoticed.
+    """
     if isinstance(entries.names[0], int) or entries.lines is None:
         return
     whole = np.array([is_whole([str(x)]) for x in entries.names])[entries.pairs]
@@ -132,7 +145,8 @@ def _require_one_kind(entries: Entries, body: list[Row], layout: Layout) -> None
         )
 
 
-def _look_alikes(entries: Entries) -> tuple[str, ...]:
+def _similar_label_notes(entries: Entries) -> tuple[str, ...]:
+    """Return a note if two labels differ only in case or punctuation."""
     words = {x: loosely(x).rstrip(".") for x in entries.names if isinstance(x, str)}
     last = {word: x for x, word in words.items()}
     if twins := [(x, last[word]) for x, word in words.items() if last[word] != x]:
@@ -140,11 +154,15 @@ def _look_alikes(entries: Entries) -> tuple[str, ...]:
     return ()
 
 
-def _doubts(table: Table, body: list[Row], recurs: bool) -> tuple[str, ...]:
-    """About a first line that was taken for data."""
+def _first_line_notes(table: Table, body: list[Row], recurs: bool) -> tuple[str, ...]:
+    """Return a note if the first line, which was read as data, might be a header or counts.
+
+    It is an error if the line is as likely to be a header. `recurs` says whether either of its
+    labels appears again.
+    """
     (line, cells), rest = body[0], body[1:]
     counting = table.delimiter == "," and cells[0] == "0" and is_counting(cells)
-    if counting and (not recurs or cells[2:] and all("." in x.cells[-1] for x in rest)):
+    if counting and (not recurs or (cells[2:] and all("." in x.cells[-1] for x in rest))):
         raise ValueError(
             f"line {line} could be an edge, or a header that numbers the columns; skip it with "
             "--header, or keep it with --no-header"

@@ -1,4 +1,4 @@
-"""A panel, with one row for each subject's state at each time, as the moves within subjects."""
+"""Read panel data, which has a row for each subject at each time, as a list of transitions."""
 
 import collections
 import datetime
@@ -13,6 +13,7 @@ _REMEDY = "name its columns id, time and state, or else from and to if each row 
 
 
 def as_panel(table: Table, head: Row, body: list[Row]) -> Entries:
+    """Return an entry of value 1 for each pair of consecutive states of one subject."""
     names = head.cells
     subject, time, state = _roles(head)
     histories: dict[str, list[tuple[float, int, str]]] = collections.defaultdict(list)
@@ -27,7 +28,8 @@ def as_panel(table: Table, head: Row, body: list[Row]) -> Entries:
         for (then, earlier, a), (now, line, b) in itertools.pairwise(sorted(history)):
             if then == now:
                 raise ValueError(
-                    f"lines {earlier} and {line} of this panel have one subject and time; {_REMEDY}"
+                    f"lines {earlier} and {line} of this panel have the same subject and time; "
+                    f"{_REMEDY}"
                 )
             if not (is_absent(a) or is_absent(b)):
                 ends += a, b
@@ -49,27 +51,30 @@ def as_panel(table: Table, head: Row, body: list[Row]) -> Entries:
 
 
 def _roles(head: Row) -> tuple[int | None, int | None, int]:
-    """The columns of the subject, the time and the state."""
+    """Return the columns of the subject, the time and the state. Only the state is required."""
     names = {i: x for i, x in enumerate(head.cells) if x and x != "rownames"}
     times = [i for i, x in names.items() if columns.is_time(x)]
     subjects = [i for i, x in names.items() if columns.is_subject(x) and i not in times]
     states = [i for i, x in names.items() if columns.is_state(x)]
     free = [i for i in names if i not in (*times, *subjects, *states)]
+    # One column with an unknown name fills the role that is missing.
     if len(free) == 1 and not (states and subjects) and not columns.is_value(names[free[0]]):
         (subjects if states else states).append(free[0])
     if len(states) != 1 or len(times) > 1 or len(subjects) > 1:
         raise ValueError(
             f"line {head.line}, {shown(head.cells)}, seems to head a panel of states over time, "
-            f"but not which column is which; keep one of each, and {_REMEDY}"
+            f"but does not show which column is which; keep one of each, and {_REMEDY}"
         )
     return next(iter(subjects), None), next(iter(times), None), states[0]
 
 
 def _time(table: Table, cell: str, line: int) -> float:
+    """Convert a number or an ISO 8601 date to a number that orders the rows."""
     if is_number(cell) and cell.count(".") < 2 and "/" not in cell:
         return table.numbers([cell], line)[0]
+    is_month = len(cell) == len("2024-01")
     try:
-        when = datetime.datetime.fromisoformat(cell + "-01" * (len(cell) == len("2024-01")))
+        when = datetime.datetime.fromisoformat(f"{cell}-01" if is_month else cell)
     except ValueError:
         raise ValueError(
             f"line {line} of this panel has the time {cell[:40]!r}, whose order is unclear; use "

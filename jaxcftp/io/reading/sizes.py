@@ -1,4 +1,8 @@
-"""The size that a matrix or a list declares in a title or a comment, as other programs write it."""
+"""Apply the size that Octave, R, MATLAB, Julia or SciPy prints above a sparse matrix.
+
+A list of entries does not show its isolated vertices, so they would be lost without this size. A
+comment such as "nodes: 34" is understood too.
+"""
 
 import re
 from typing import NamedTuple
@@ -8,8 +12,8 @@ import numpy as np
 from jaxcftp.io.reading.declared import require_count, with_vertices
 from jaxcftp.io.reading.entries import Entries, require_size
 
-_NEAR_THE_TOP = 2**12  # characters
-# Each gives the rows and the columns, and says from what number it counts them.
+_NEAR_THE_TOP = 2**12  # The size must come within this many characters of the start.
+# Each pattern captures the numbers of rows and columns. Beside it is the index of the first row.
 _SHAPES = (
     (r"(?m)^# rows: (\d+)\n# columns: (\d+)", 1),  # Octave's save
     (r"\(rows = (\d+), cols = (\d+)", 1),  # Octave's print
@@ -19,7 +23,7 @@ _SHAPES = (
 _ENTRIES = r"(?:nnz ?[:=] ?(\d+)|(\d+) (?:stored |nonzero )?(?:entries|elements|nonzeros))"
 _WORDS = r"(?:nodes|vertices|states)"
 _COUNT = rf"(?im)^(?:[#%]|//)?[ \t]*(?:(?:number of )?{_WORDS} ?[:=] ?(\d+)|(\d+) {_WORDS})\b"
-_SYMMETRIC = r'class "[dln]s[CT]Matrix"'  # R lists one triangle of these.
+_SYMMETRIC = r'class "[dln]s[CT]Matrix"'  # For these classes, R lists only one triangle.
 
 
 class _Declared(NamedTuple):
@@ -29,7 +33,7 @@ class _Declared(NamedTuple):
 
 
 def with_declared_size(entries: Entries, text: str) -> Entries:
-    """A list gains the vertices that have no entry. A matrix must have that size already."""
+    """Add a list's isolated vertices, or check a matrix's size, if the text declares a size."""
     top = text[:_NEAR_THE_TOP]
     declared = _declared(top)
     if declared is None:

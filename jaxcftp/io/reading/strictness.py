@@ -1,4 +1,8 @@
-"""What the table readers refuse, because any reading of it would be a guess."""
+"""Checks that refuse a table which could be parsed, but would probably be misread.
+
+Almost any text splits into rows of labels and numbers. Without these checks, a file in an unknown
+notation could silently become the wrong graph.
+"""
 
 import re
 from collections.abc import Collection
@@ -11,23 +15,25 @@ HOW_TO_EXPORT = (
     'To export a CSV, use write.csv(as.matrix(x), "x.csv") in R, writematrix(full(x), "x.csv") in '
     'MATLAB, or x.to_csv("x.csv") in pandas'
 )
-_LOOKED_AT = 50  # rows
+_LOOKED_AT = 50  # This many rows at the end are examined for an unsupported layout.
+# Arrows, equals signs and XML tags, which are syntax and not labels.
 _ARROW = re.compile(r"<?[-=]{1,2}>|--|=|<[/?!]?[a-z].*", re.I)
-_EDGE_LINE = re.compile(r"[ea] \d+ \d+( \S+)?")
+_EDGE_LINE = re.compile(r"[ea] \d+ \d+( \S+)?")  # An edge or an arc in DIMACS.
 
 
 def unrecognised(cause: object) -> ValueError:
+    """Return the error for an unknown layout, with advice on exporting a CSV."""
     return ValueError(f"its layout was not recognised: {cause}. {HOW_TO_EXPORT}")
 
 
 def require_titles(rows: list[Row], labels: Collection[str] = ()) -> None:
-    """These rows are about to be skipped, so none of them may look like data."""
+    """Check that rows which are about to be skipped as titles do not look like data."""
     for line, cells in rows:
         words = re.findall(r"[^\s,;|]+", " ".join(cells))
         if _could_be_an_edge(words, labels) or (len(words) > 1 and all(map(is_number, words))):
             raise ValueError(
                 f"line {line}, {shown(cells)}, could be data, but it is not laid out like the "
-                "other lines; mend it, or start it with # if it is a remark"
+                "other lines; correct it, or start it with # if it is a remark"
             )
 
 
@@ -42,7 +48,7 @@ def _could_be_an_edge(words: list[str], labels: Collection[str]) -> bool:
 
 
 def require_known_layout(table: Table) -> None:
-    """Refuses two layouts that are near enough to a table's to be misread as one."""
+    """Refuse DIMACS edges with no `p` line, and printed matrices whose labels contain spaces."""
     rows = [x.cells for x in table.rows[-_LOOKED_AT:]]
     edges = [x for x in rows if _EDGE_LINE.fullmatch(" ".join(x))]
     has_names = not all(is_whole(x) for x in rows if x not in edges)
@@ -61,11 +67,11 @@ def require_known_layout(table: Table) -> None:
 
     is_indented = table.delimiter == " " and not any(map(is_number, rows[0]))
     if is_indented and len(rows[0]) > len(rows) and any(map(has_a_spaced_label, rows[1:])):
-        raise unrecognised("its labels seem to have spaces in them, as the gaps between columns do")
+        raise unrecognised("its labels seem to contain spaces, which also separate its columns")
 
 
 def require_both_ends(table: Table) -> None:
-    """Refuses a list whose header shows that it lacks a column for one end."""
+    """Refuse a list whose header shows that the from or the to column is missing."""
     (line, names), body = table.rows[0], table.rows[1:]
     if not body or any(map(is_number, names)) or columns.find_ends(names):
         return
@@ -86,7 +92,7 @@ def require_both_ends(table: Table) -> None:
 
 
 def require_labels(entries: Entries) -> None:
-    """For a list with no header. Text in some other notation splits into pieces like these."""
+    """Refuse a list with no header whose labels look like fragments of another notation."""
     texts = [x for x in entries.names if isinstance(x, str)]
     has_words = not all(map(is_number, texts))
     for label in texts:

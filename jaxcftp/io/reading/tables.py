@@ -1,4 +1,8 @@
-"""Delimited text as rows of cells, and cells as numbers."""
+"""Split delimited text into rows of cells, and convert cells to numbers and labels.
+
+The delimiter and the decimal mark are inferred unless the user gives them. Every row keeps its line
+number in the file, so that an error can name the line.
+"""
 
 import collections
 import copy
@@ -12,36 +16,52 @@ from typing import NamedTuple
 from jaxcftp.io.common import note
 
 _SPACE = " "
+# A number with any decimal mark, digit groups, exponent or percent sign, or a fraction like 1/3.
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?|\d+/0*[1-9]\d*", re.ASCII)
 _MISSING = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf"}
-_ABSENT = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "NULL"}  # "none" may be a state
-_MOST_NOTES = 5
+_ABSENT = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "NULL"}
+_MOST_NOTES = 5  # Skipped lines beyond this many are reported together.
+_SAMPLED_LINES = 200  # The delimiter is inferred from this many lines at the end.
+# Spreadsheet errors, such as #N/A and #DIV/0!, do not start a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)")
+# A number like 1,200 or 1.200, whose marks could separate thousands.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+%?")
 
 
 class Row(NamedTuple):
-    line: int
+    line: int  # In the file, counted from 1.
     cells: list[str]
 
 
 class Table:
-    """The rows that hold anything, without comments, and without columns that are always empty."""
+    """Delimited text as rows of cells.
+
+    Attributes:
+        rows: The rows that are neither empty nor comments, without any empty columns at the left
+            and right edges.
+        raw: The rows with their empty cells, including rows that have only empty cells.
+        delimiter: The character between cells. A space stands for any run of white space.
+        trimmed: Whether empty columns were removed from `rows`.
+        quoted: Whether the last row starts with a quotation mark, as rows written by R do.
+        comment: The words of the last comment above the data, which may name the columns.
+    """
 
     def __init__(self, text: str, delimiter: str | None = None, decimal: str | None = None) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-        if declared := re.match(r'"?sep=(.)"?\n', text):  # as spreadsheets write
+        if declared := re.match(r'"?sep=(.)"?\n', text):  # Spreadsheets may write this line.
             delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
         text = re.sub(r"(?m)(?<=[ \t,;])\{('.*)?\}$", _weight_in_dict, text)
         lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
         if tag := re.search(r"(?m)^[^#%\n].*\n(#\w.*)", text):
             note(f"skipped {tag[1][:40]!r} as a comment; a label that starts with # needs quotes")
         delimiter = {"tab": "\t", "\\t": "\t", "space": _SPACE}.get(delimiter or "", delimiter)
-        self.delimiter = delimiter or _delimiter([x for x in lines if x.strip()][-200:], decimal)
+        self.delimiter = delimiter or _delimiter(
+            [x for x in lines if x.strip()][-_SAMPLED_LINES:], decimal
+        )
         if len(self.delimiter) != 1 or self.delimiter in '"\n':
             raise ValueError(f"delimiter must be one character, tab or space, not {delimiter!r}")
-        self.raw = _with_spaced_rows(_split(lines, self.delimiter))  # with its empty cells
+        self.raw = _with_spaced_rows(_split(lines, self.delimiter))
         self.rows = _trimmed([x for x in self.raw if any(x.cells)])
         if not self.rows:
             raise ValueError("there is no data in the file")
@@ -51,21 +71,23 @@ class Table:
         above = text.split("\n", self.rows[0].line - 1)[:-1]
         line = next((i for i in range(len(above), 0, -1) if above[i - 1].strip()), 0)
         words = re.findall(r"[^\s,;|#%/]+", above[line - 1]) if line else []
-        self.comment = Row(line, words)  # the last one above the data, which may be its header
+        self.comment = Row(line, words)
 
     @classmethod
     def of(cls, rows: list[Row]) -> "Table":
-        """From cells that are split already, and have decimal points."""
+        """Make a table from cells that are already split, and whose decimal mark is a point."""
         lines = {line: "\t".join(cells) for line, cells in rows}
         last = max(lines, default=0)
         return cls("\n".join(lines.get(i + 1, "") for i in range(last)), "\t", ".")
 
     def with_rows(self, rows: list[Row]) -> "Table":
+        """Return a copy with other rows, but the same delimiter and decimal mark."""
         table = copy.copy(self)
         table.rows = rows
         return table
 
     def number(self, cell: str, line: int) -> float:
+        """Convert a cell to a finite number, or raise a `ValueError` that names its line."""
         text = _tidy(cell)
         if not _NUMBER.fullmatch(text):
             raise ValueError(f"line {line} has {cell[:40]!r} where a finite number should be")
@@ -81,15 +103,15 @@ class Table:
             value = float(plain.rstrip("%").replace("," if self._decimal == "," else ".", "."))
         except ValueError:
             raise ValueError(
-                f"line {line} has {cell[:40]!r}, which is no number if the decimal mark is "
-                f"{self._decimal or '.'!r}; mend it, or set --decimal or --delimiter"
+                f"line {line} has {cell[:40]!r}, which is not a number if the decimal mark is "
+                f"{self._decimal or '.'!r}; correct it, or set --decimal or --delimiter"
             ) from None
         if abs(value) == float("inf"):
             raise ValueError(f"line {line} has {cell[:40]!r}, which is too large")
         return value / 100 if text.endswith("%") else value
 
     def numbers(self, cells: Sequence[str], line: int) -> list[float]:
-        """As `number`, but quick for a plain row."""
+        """Convert several cells as `number` does, with a fast path for plain numbers."""
         if self._decimal == "." and re.fullmatch(r"[-+.\d]*", "".join(cells), re.ASCII):
             try:
                 return list(map(float, cells))
@@ -98,6 +120,11 @@ class Table:
         return [float(x) if x.isascii() and x.isdigit() else self.number(x, line) for x in cells]
 
     def _decimal_mark(self, cell: str, line: int) -> str:
+        """Infer the decimal mark from the last number in the table that shows it unambiguously.
+
+        If no number does, a point is accepted, or a comma between semicolons. Anything else is an
+        error about `cell`.
+        """
         seen = set()
         for row in reversed(self.rows):
             for text in map(_tidy, reversed(row.cells)):
@@ -111,7 +138,7 @@ class Table:
             return seen.pop()
         raise ValueError(
             f"line {line} has {cell!r}, whose mark could be for decimals or for thousands; "
-            "settle it with --decimal . or --decimal ,"
+            "say which with --decimal . or --decimal ,"
         )
 
 
@@ -120,25 +147,31 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
+    """Whether a cell that should hold a finite number holds a placeholder, such as NA or a dash."""
     return cell.lower() in _MISSING
 
 
 def is_absent(label: str) -> bool:
+    """Whether a label marks missing data. Unlike `is_missing`, this lets "none" be a state."""
     return label in _ABSENT
 
 
 def infinity(cell: str) -> float:
-    """±inf if the cell says so, and otherwise 0."""
+    """Return +inf or -inf if the cell spells one of them, and 0 otherwise."""
     found = re.fullmatch(r"(?i)([-−+]?)(inf|infinity|∞)", cell)
     return 0.0 if not found else math.inf if found[1] in ("", "+") else -math.inf
 
 
 def is_whole(cells: Sequence[str]) -> bool:
+    """Whether every cell is a whole number."""
     return all(str(x).removeprefix("-").isdecimal() for x in as_labels(cells))
 
 
 def as_labels(names: Sequence[str]) -> list[Hashable]:
-    """Ints, if all are whole numbers that nothing is lost from; otherwise text."""
+    """Convert names to ints if all of them are whole numbers, and otherwise keep them as text.
+
+    "7", "7.0" and "7.0e+00" are whole numbers here, but "007" is not, as it would lose its zeros.
+    """
     whole = r"(0|-?[1-9]\d{0,17})(\.0+)?|\d\.\d+e\+\d\d"
     if all(re.fullmatch(whole, x, re.ASCII) and float(x).is_integer() for x in names):
         return [int(float(x)) if "e" in x else int(x.split(".")[0]) for x in names]
@@ -147,11 +180,12 @@ def as_labels(names: Sequence[str]) -> list[Hashable]:
 
 @functools.lru_cache(maxsize=4096)
 def _tidy(cell: str) -> str:
+    """Replace typographic spaces, minus signs and apostrophes in a number with ASCII ones."""
     return re.sub(r"\s+%", "%", re.sub(r"\s", " ", cell)).replace("−", "-").replace("’", "'")
 
 
 def _weight_in_dict(found: re.Match[str]) -> str:
-    """NetworkX writes an edge's data as a dict."""
+    """Replace the dict of an edge's data, as NetworkX writes it, with the edge's weight."""
     if weight := re.search(r"(?i)'weight': (?:np\.\w+\()?([^,)}]+)", found[0]):
         return weight[1]
     if other := re.search(r"'(\w+)': (np\.|-?\d)", found[0]):
@@ -164,20 +198,22 @@ def _ungrouped(found: re.Match[str]) -> str:
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
+    """Return the first of tab, semicolon, bar and comma that splits most lines, or else a space."""
+
     def splits(mark: str) -> bool:
         return 2 * sum(mark in re.sub('"[^"]*"', "", x.strip(" ")) for x in lines) > len(lines)
 
     for mark in "\t;|":
+        # A tab that follows a comma or a semicolon is only padding.
         if splits(mark) and not (mark == "\t" and all(re.search(r"[,;]\t", x) for x in lines)):
             return mark
-    # "0,5 0,5" is two decimal commas.
-    spaced = (
-        len(lines[-1].split()) > 1 and re.search(r"\d,\d+%?[ \t]+-?\d", "\n".join(lines))
-        if lines
-        else None
-    )
-    quoted = any('",' in x or ',"' in x for x in lines)
-    return "," if splits(",") and (quoted or not spaced and decimal != ",") else _SPACE
+    if not splits(","):
+        return _SPACE
+    if any('",' in x or ',"' in x for x in lines):
+        return ","
+    # In a line like "0,5 0,5", the commas are decimal marks.
+    spaced = len(lines[-1].split()) > 1 and re.search(r"\d,\d+%?[ \t]+-?\d", "\n".join(lines))
+    return _SPACE if spaced or decimal == "," else ","
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
@@ -187,22 +223,25 @@ def _split(lines: list[str], delimiter: str) -> list[Row]:
     try:
         return [Row(reader.line_num, [x.strip() for x in cells]) for cells in reader if cells]
     except csv.Error:
-        raise ValueError(f"line {reader.line_num} has an open quote, or a vast cell") from None
+        raise ValueError(
+            f"line {reader.line_num} has an unclosed quote, or a cell that is too long"
+        ) from None
 
 
 def _with_spaced_rows(rows: list[Row]) -> list[Row]:
-    """A line of numbers that was typed with spaces, among lines with another delimiter."""
+    """Split any line of numbers that was typed with spaces among lines with another delimiter."""
     width = len(rows[-1].cells) if rows else 0
 
-    def mended(row: Row) -> Row:
+    def resplit(row: Row) -> Row:
         words = row.cells[0].split()
         is_spaced = len(row.cells) == 1 < len(words) == width and all(map(is_number, words))
         return Row(row.line, words) if is_spaced else row
 
-    return [mended(row) for row in rows]
+    return [resplit(row) for row in rows]
 
 
 def _trimmed(rows: list[Row]) -> list[Row]:
+    """Remove the columns at the left and right edges that are empty in every row."""
     used: collections.Counter[int] = collections.Counter()
     for row in rows:
         used.update(i for i, x in enumerate(row.cells) if x)
@@ -211,10 +250,12 @@ def _trimmed(rows: list[Row]) -> list[Row]:
 
 
 def distinct_ints(cells: list[str]) -> bool:
+    """Whether the cells are different non-negative integers, as the numbers of vertices are."""
     return all(x.isascii() and x.isdigit() for x in cells) and len(set(cells)) == len(cells)
 
 
 def skipped_notes(rows: list[Row]) -> tuple[str, ...]:
+    """Return the notes that tell the user which rows were skipped."""
     notes = [f"skipped line {i} as a title or a remark: {shown(x)}" for i, x in rows[:_MOST_NOTES]]
     if rest := rows[_MOST_NOTES:]:
         notes.append(f"skipped {len(rest)} more such lines, up to line {rest[-1].line}")
@@ -222,4 +263,5 @@ def skipped_notes(rows: list[Row]) -> tuple[str, ...]:
 
 
 def shown(cells: list[str]) -> str:
+    """Quote the start of a row for a message."""
     return repr(" ".join(filter(None, cells))[:60])

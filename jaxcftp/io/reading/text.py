@@ -1,4 +1,4 @@
-"""A file's bytes, and the text in them, however it was saved."""
+"""Read a file's bytes, unpacking gzip, and decode them to text in a uniform form."""
 
 import codecs
 import contextlib
@@ -12,8 +12,13 @@ from pathlib import Path
 from jaxcftp.io.common import PathLike, note
 
 MOST_BYTES = 2**31
-MOST_TEXT = 2**28
-_MARKS = {
+MOST_TEXT = 2**28  # In bytes. It is lower because parsing text takes many times its size in memory.
+_CHUNK_BYTES = 2**24
+_GZIP_MAGIC = b"\x1f\x8b"
+_PICKLE_MAGIC = b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"  # Protocols 2 to 5.
+_SAMPLED_BYTES = 400  # How much of a file is examined to recognise UTF-16.
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -24,7 +29,7 @@ _MARKS = {
 
 @contextlib.contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """Say which file an error is about."""
+    """Add the file's name to any `ValueError` or `OSError` that the block raises."""
     try:
         yield
     except ValueError as error:
@@ -34,15 +39,15 @@ def naming(path: PathLike) -> Iterator[None]:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """Unpacked, if it is gzipped."""
+    """Return the contents of a file, unpacked if it is gzipped."""
     with open(path, "rb") as file:
         too_large = Path(path).stat().st_size > MOST_BYTES
-        source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP_MAGIC else file
         chunks: list[bytes] = []
         try:
-            while not too_large and (chunk := source.read(2**24)):
+            while not too_large and (chunk := source.read(_CHUNK_BYTES)):
                 chunks.append(chunk)
-                too_large = len(chunks) * 2**24 > MOST_BYTES
+                too_large = len(chunks) * _CHUNK_BYTES > MOST_BYTES
         except (EOFError, zlib.error):
             raise ValueError("the gzipped file is damaged or cut short") from None
     if too_large:
@@ -51,19 +56,17 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    """Text whose lines all end in a newline."""
+    """Decode a text file, so that every line ends in a single newline.
+
+    Without an `encoding`, the text is taken to be Unicode if it can be, and cp1252 otherwise.
+    """
     if len(data) > MOST_TEXT:
         raise ValueError(
             f"text is limited to {MOST_TEXT >> 20} MiB; save it as .npy or sparse .npz"
         )
-    if data[:1] == b"\x80" and data[1:2] in (b"\2", b"\3", b"\4", b"\5"):
+    if data.startswith(_PICKLE_MAGIC):
         raise ValueError("this is a pickle, which could run code; save it as .npy or CSV")
-    chosen = encoding or next(
-        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
-    )
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if chosen is None and max(even, odd) > min(len(data), 400) / 4:
-        chosen = "utf-16-le" if odd > even else "utf-16-be"
+    chosen = encoding or _evident_encoding(data)
     legacy = False
     try:
         text = data.decode(chosen or "utf-8")
@@ -72,10 +75,13 @@ def decode(data: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         if chosen:
             raise ValueError(f"it is not {chosen} ({error}); name the right --encoding") from None
-        mended = data.decode("utf-8", "replace")
-        if len(re.findall(r"[^\0-\x7f\ufffd]", mended)) > 3 * mended.count("\ufffd"):
+        # If most of the non-ASCII characters are valid UTF-8, the file is damaged UTF-8.
+        lenient = data.decode("utf-8", "replace")
+        if len(re.findall(r"[^\0-\x7f\ufffd]", lenient)) > 3 * lenient.count("\ufffd"):
             line = data[: error.start].count(b"\n") + 1
-            raise ValueError(f"line {line} is not UTF-8, as the rest is; mend it") from None
+            raise ValueError(
+                f"line {line} is not UTF-8, although the rest of the file is; correct that line"
+            ) from None
         text, legacy = data.decode("cp1252", "replace"), True
     if "\0" in text:
         raise ValueError("this is not a text file; export it as CSV, or name its --encoding")
@@ -83,7 +89,20 @@ def decode(data: bytes, encoding: str | None) -> str:
         note(
             "the file is not UTF-8, so it was read as cp1252; if labels look wrong, use --encoding"
         )
-    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")  # labels that look alike match
+    # Normalize, so that labels which look the same compare equal.
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    text = re.sub(r"(?m)^```\w*$", "", text.replace("\r", "\n"))  # pasted from Markdown
-    return text.rstrip("\x1a").removesuffix("\n") + "\n"
+    text = re.sub(r"(?m)^```\w*$", "", text.replace("\r", "\n"))  # Drop Markdown's code fences.
+    return text.rstrip("\x1a").removesuffix("\n") + "\n"  # \x1a is the end-of-file mark of DOS.
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte order mark shows, or UTF-16 if many bytes are zero."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return name
+    sample = data[:_SAMPLED_BYTES]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if max(even, odd) > len(sample) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None

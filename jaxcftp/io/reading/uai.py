@@ -1,8 +1,13 @@
-"""Read a Markov field from the format of the UAI inference competitions.
+"""Read a Markov random field in the format of the UAI inference competitions.
 
-A file is a sequence of words: MARKOV or BAYES; the number of variables, and how many values each
-has; the number of factors, and each factor's variables; and each factor's table, in which the last
-variable changes fastest. Every list begins with its length.
+A file is a sequence of words, separated by white space, in four parts:
+
+1. The word MARKOV or BAYES.
+2. The number of variables, and the number of values that each takes.
+3. The number of factors, and the scope of each, which is the list of its variables.
+4. The table of each factor, in which the last variable changes fastest.
+
+Each scope and each table begins with its length.
 """
 
 import math
@@ -15,29 +20,48 @@ from jaxcftp.io.common import PathLike
 from jaxcftp.io.reading.text import decode, naming, read_bytes
 from jaxcftp.models.spins.markov_field import MarkovField
 
-_MOST_ENTRIES = 2**27  # In the model's tables, which are all as large as the largest.
+_MOST_ENTRIES = 2**27  # In all of the model's tables, once each is padded to the largest size.
 _COMMENT = re.compile(r"(#|//).*")
 
 
 def read_uai(path: PathLike) -> MarkovField:
-    """A `MarkovField`, from a UAI file whose factors have one or two variables.
+    r"""Read a `MarkovField` from a file in the format of the UAI inference competitions.
 
-    Vertex i is variable i, and the model's log Z is that of the file. Factors on the same variables
-    are multiplied. If some variables have fewer values than others, their missing values are
-    forbidden. To add evidence, use `dataclasses.replace(model, clamp={variable: value})`.
+    The file may be a MARKOV or a BAYES model, and each factor may have at most two variables.
+    Vertex i of the model is variable i of the file, and the model has the same partition function Z
+    as the file. Factors on the same variables are multiplied. If some variables have fewer values
+    than others, their missing values are forbidden.
+
+    To condition on evidence, use `dataclasses.replace(model, clamp={variable: value})`.
 
     Args:
         path: The file, which may be gzipped.
 
+    Returns:
+        A `MarkovField` whose tables are the logarithms of the file's factors.
+
     Raises:
         ValueError: If the file is not in this format, or if a factor has more than two variables.
+        OSError: If the file cannot be read.
+
+    Example:
+        Two binary variables share one factor, which favours equal values.
+
+        >>> import pathlib, tempfile
+        >>> import jaxcftp
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "pair.uai")
+        ...     _ = path.write_text("MARKOV\n2\n2 2\n1\n2 0 1\n4\n3 1 1 3\n")
+        ...     model = jaxcftp.io.read_uai(path)
+        >>> model.graph.edges.tolist()
+        [[0, 1]]
     """
     with naming(path):
         return MarkovField(*uai_tables(path))
 
 
 def uai_tables(path: PathLike) -> tuple[Graph, np.ndarray, np.ndarray]:
-    """The graph, `unary` and `pairwise`."""
+    """Return the graph and the log tables `unary` [vertices, q] and `pairwise` [edges, q, q]."""
     words = _Words(decode(read_bytes(path), None))
     kind = words.take(1, "its first word")[0]
     if kind.upper() not in ("MARKOV", "BAYES"):
@@ -48,7 +72,8 @@ def uai_tables(path: PathLike) -> tuple[Graph, np.ndarray, np.ndarray]:
     count = words.whole("the number of factors")
     scopes = [_scope(words, number, len(sizes)) for number in range(count)]
 
-    edges: dict[frozenset[int], tuple[int, list[int]]] = {}  # Each one's number, and its two ends.
+    # For each pair of variables that share a factor: the edge's index, and its ends in order.
+    edges: dict[frozenset[int], tuple[int, list[int]]] = {}
     for scope in scopes:
         if len(scope) == 2:
             edges.setdefault(frozenset(scope), (len(edges), scope))
@@ -71,7 +96,7 @@ def uai_tables(path: PathLike) -> tuple[Graph, np.ndarray, np.ndarray]:
 
 
 class _Words:
-    """The words of a file, which are taken in order."""
+    """A cursor over the words of a file. Each `what` names the expected item, for errors."""
 
     def __init__(self, text: str) -> None:
         lines = [_COMMENT.sub("", line).split() for line in text.split("\n")]
@@ -99,6 +124,7 @@ class _Words:
         return int(word)
 
     def listed(self, what: str) -> list[int]:
+        """Take a length, and then that many whole numbers."""
         return [self.whole(what) for _ in range(self.whole(what))]
 
     def require_end(self) -> None:
@@ -111,6 +137,7 @@ class _Words:
 
 
 def _scope(words: _Words, number: int, variables: int) -> list[int]:
+    """Take the list of the variables of factor `number`."""
     scope = words.listed(f"the variables of factor {number}")
     where = f"factor {number}, on line {words.line},"
     if len(scope) > 2:
@@ -126,11 +153,12 @@ def _scope(words: _Words, number: int, variables: int) -> list[int]:
 
 
 def _log_table(words: _Words, number: int, shape: list[int]) -> np.ndarray:
+    """Take the table of factor `number`, and return its logarithm."""
     what = f"the table of factor {number}"
     if (count := words.whole(what)) != math.prod(shape):
         raise ValueError(
             f"line {words.line} gives {count} entries for {what}, but its variables have "
-            f"{math.prod(shape)} settings"
+            f"{math.prod(shape)} combinations of values"
         )
     logs = []
     for _ in range(count):

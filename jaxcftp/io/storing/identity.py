@@ -1,10 +1,13 @@
-"""Describe a model as JSON, so that a run is never continued with another.
+"""Describe a model as JSON, so that a run is never resumed with a different model.
 
-Parameters are described as the user gave them, which later versions can reproduce. A user's
-functions are known only by the code that they trace to, which is comparable within one version.
+Parameters are described as the user gave them, so later versions of jaxcftp can reproduce the
+description. Large values are replaced by a digest (a short hash). A user's functions are identified
+by a digest of the code that they trace to, which is comparable only within one version. These
+descriptions are saved in manifests, so their form must not change.
 """
 
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,14 +17,17 @@ from scipy import sparse
 import jaxcftp
 from jaxcftp.core.model import is_made_of_tables
 from jaxcftp.core.protocols import DescribesItself
+from jaxcftp.core.types import PyTree
 from jaxcftp.graphs.graph import Graph
 from jaxcftp.tracing.code import digest_of
 from jaxcftp.tracing.fresh import Traced
 
 _NUMBERS = jax.Array | np.ndarray | np.generic | int | float
+_MOST_LISTED = 4  # A longer sequence is described by its digest.
 
 
-def versions() -> dict[str, Any]:
+def versions() -> dict[str, str]:
+    """Return the versions and the backend, on which the bits of a sample may depend."""
     return {
         "jaxcftp": jaxcftp.__version__,
         "jax": jax.__version__,
@@ -29,15 +35,19 @@ def versions() -> dict[str, Any]:
     }
 
 
-def describe(model: Any) -> dict[str, Any]:
-    found: dict[str, Any] = {"type": type(model).__name__}
+def describe(model: object) -> dict[str, object]:
+    """Return the name of the model's class, and a description of each field that it saves."""
+    found: dict[str, object] = {"type": type(model).__name__}
     if isinstance(model, DescribesItself):
         found |= {name: _describe(value) for name, value in model.saved_fields().items()}
     return found
 
 
-def parameters(model: Any, observe: Any) -> str | None:
-    """A digest of the arrays bound to the user's own code, comparable between versions."""
+def parameters(model: object, observe: Callable[[PyTree], PyTree] | None) -> str | None:
+    """Return a digest of the arrays bound to the user's own functions, if there are any.
+
+    Unlike the digest of the code, it is comparable between versions.
+    """
     own = model.saved_constants() if isinstance(model, DescribesItself) else model
     leaves = jax.tree.leaves([own, observe], is_leaf=is_made_of_tables)
     numbers = [_describe(x) for x in leaves if isinstance(x, _NUMBERS) and _is_real(x)]
@@ -45,23 +55,24 @@ def parameters(model: Any, observe: Any) -> str | None:
 
 
 def code(traces: list[Traced]) -> str | None:
-    """A digest of the user's own code, if there is any."""
+    """Return a digest of the user's traced functions and their constants, if there are any."""
     parts = [(x.code.digest, *map(digest_of, x.constants)) for x in traces]
     return _digest(repr(parts).encode()) if parts else None
 
 
-def first_observe_code(observe: Any, state: Any) -> str:
-    """The digest that version 0.1.0 kept of an `observe` on a built-in model."""
+def first_observe_code(observe: Callable[[PyTree], PyTree], state: PyTree) -> str:
+    """Return the digest of `observe` as version 0.1.0 saved it for a built-in model."""
     return _digest(jax.jit(lambda x: observe(x)).lower(state).as_text().encode())
 
 
 def has_hidden_code(traces: list[Traced]) -> bool:
-    """Whether a result comes from a callback or a foreign function, which no trace can see into."""
+    """Whether a trace uses the result of a callback or foreign function, which no digest covers."""
     ops = (op for x in traces for op in x.code.main.walk() if op.outputs)
     return any("callback" in op.name or op.name == "ffi_call" for op in ops)
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: Any) -> object:
+    """Describe a parameter of any type as None, a string or a list."""
     if value is None or isinstance(value, str):
         return value
     if isinstance(value, Graph):
@@ -73,24 +84,22 @@ def _describe(value: Any) -> Any:
     if callable(value):
         return "function"
     if isinstance(value, range | list | tuple) and all(np.isscalar(x) for x in value):
-        return (
-            list(map(str, value))
-            if len(value) <= 4
-            else _digest(repr(list(map(str, value))).encode())
-        )
+        texts = list(map(str, value))
+        return texts if len(texts) <= _MOST_LISTED else _digest(repr(texts).encode())
     if not isinstance(value, _NUMBERS):
         return [
             _describe(x) if jax.tree_util.all_leaves([x]) and x is not value else str(x)
             for x in jax.tree.leaves(value)
         ]
-    array = np.asarray(value, "<f8") + 0.0  # -0 is 0
-    return (
-        repr(array.item()) if not array.ndim else f"{list(array.shape)} {_digest(array.tobytes())}"
-    )
+    array = np.asarray(value, "<f8") + 0.0  # Adding 0 turns -0.0 into 0.0.
+    if not array.ndim:
+        return repr(array.item())
+    return f"{list(array.shape)} {_digest(array.tobytes())}"
 
 
-def _is_real(x: Any) -> bool:
-    return getattr(getattr(x, "dtype", np.dtype(float)), "kind", "key") in ("b", "i", "u", "f")
+def _is_real(number: object) -> bool:
+    dtype = getattr(number, "dtype", np.dtype(float))  # A Python number has no dtype.
+    return getattr(dtype, "kind", None) in ("b", "i", "u", "f")  # A key's dtype has no kind.
 
 
 def _digest(data: bytes) -> str:

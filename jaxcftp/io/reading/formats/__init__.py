@@ -1,4 +1,9 @@
-"""The text formats that have marks of their own: one reader each, in one table."""
+"""The text formats that have their own syntax, and how each is recognised.
+
+A format is recognised by its *mark*, which is text that only that format contains, such as
+"%%MatrixMarket". Failing that, it is recognised by the file's suffix. To add a format, write a
+function from the text to `Entries`, and add it to `FORMATS`.
+"""
 
 import functools
 import re
@@ -15,12 +20,14 @@ from jaxcftp.io.reading.formats.metis import metis
 from jaxcftp.io.reading.formats.pajek import pajek
 from jaxcftp.io.reading.tables import Table
 
-_NEAR_THE_TOP = 2**17  # characters, within which a mark must come
+_NEAR_THE_TOP = 2**17  # A mark must come within this many characters of the start.
 
 
 class Format(NamedTuple):
-    title: str
-    read: Callable[[str], Entries | Table]  # a table still has its layout to be found
+    """How to recognise and read one format."""
+
+    title: str  # The format's name in messages.
+    read: Callable[[str], Entries | Table]  # If it returns a table, `detect` finds the layout.
     is_marked: Callable[[str], bool] | None = None
     suffixes: tuple[str, ...] = ()
 
@@ -49,14 +56,16 @@ FORMATS = {
     "matlab": Format("MATLAB's print", printed.matlab, _mark(printed.MATLAB)),
     "r": Format("R's print", printed.r, printed.is_r),
 }
-PRINTED = "r", "matlab"
+PRINTED = "r", "matlab"  # Console output, whose readers return a `Table`.
 
 
 def recognise(path: PathLike, text: str) -> str | None:
+    """Return the file's key in `FORMATS`, or None if it is a plain table."""
     marked = (name for name, x in FORMATS.items() if x.is_marked and x.is_marked(text))
     named = (name for name, x in FORMATS.items() if suffix(path) in x.suffixes)
     return next(marked, None) or next(named, None)
 
 
 def suffix(path: PathLike) -> str:
+    """Return the file's suffix in lower case, ignoring a final ".gz"."""
     return Path(Path(path).name.lower().removesuffix(".gz")).suffix

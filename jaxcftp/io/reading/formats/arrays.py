@@ -1,10 +1,9 @@
-"""NumPy's `.npy` and `.npz`, and SciPy's sparse `.npz`."""
+"""Read NumPy's `.npy` and `.npz` files and SciPy's sparse `.npz` files, without unpickling."""
 
 import io
 import math
 import zipfile
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +14,14 @@ from jaxcftp.io.reading.text import MOST_BYTES
 
 
 def is_numpy(data: bytes) -> bool:
+    """Whether the bytes start like an `.npy` file or a zip archive."""
     return data.startswith((b"\x93NUMPY", b"PK\3\4"))
 
 
-def numpy_array(data: bytes) -> tuple[Any, list[Hashable] | None]:
-    """The one dense or sparse array in an `.npy` or `.npz`, and an `.npz`'s array `labels`."""
+def numpy_array(
+    data: bytes,
+) -> tuple[np.ndarray | sparse.sparray | sparse.spmatrix, list[Hashable] | None]:
+    """Return the one dense or sparse array in a file, and its array `labels` if it has one."""
     try:
         if not data.startswith(b"PK"):
             return _real(_npy(data)), None
@@ -44,6 +46,7 @@ def numpy_array(data: bytes) -> tuple[Any, list[Hashable] | None]:
 
 
 def _npy(data: bytes) -> np.ndarray:
+    """Load one array, after checking that its header cannot cause a huge allocation."""
     file, npy = io.BytesIO(data), np.lib.format
     old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)

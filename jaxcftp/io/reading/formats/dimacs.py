@@ -1,4 +1,8 @@
-"""DIMACS: `p edge n m`, then lines `e i j` for edges or `a i j w` for arcs, numbered from 1."""
+"""Read graphs in the DIMACS format.
+
+The line `p edge n m` declares n vertices, numbered from 1, and m edges. Each line `e i j` is an
+edge, and each line `a i j w` is an arc (a directed edge) with weight w.
+"""
 
 import numpy as np
 
@@ -8,7 +12,7 @@ from jaxcftp.io.reading.formats.lines import counts, numbered, records
 from jaxcftp.io.reading.tables import Row, shown
 
 _NOT_GRAPHS = {"cnf": "a formula", "wcnf": "a formula", "sat": "a formula", "min": "a flow problem"}
-_DESCRIPTORS = "n", "v", "d", "x"  # vertices' values, coordinates and parameters
+_DESCRIPTORS = "n", "v", "d", "x"  # Lines with vertices' values, coordinates or parameters.
 
 
 def dimacs(text: str) -> Entries:
@@ -22,7 +26,7 @@ def dimacs(text: str) -> Entries:
         kind = cells[0].lower()
         if kind in _DESCRIPTORS:
             ignored.append(line)
-        elif kind in ("e", "a") or kind.isdecimal():  # PACE's files leave the letter out
+        elif kind in ("e", "a") or kind.isdecimal():  # PACE's files omit the letter.
             rows.append(Row(line, cells if kind.isdecimal() else cells[1:]))
             mutual.append(kind != "a")
         else:

@@ -1,8 +1,8 @@
-"""GML and GraphML, by NetworkX, once they are in a form that it reads rightly."""
+"""Read GML and GraphML with NetworkX, after rewriting the parts that it would misread."""
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
@@ -11,7 +11,11 @@ from jaxcftp.io.common import DAMAGE
 from jaxcftp.io.reading.entries import Entries, require_size
 from jaxcftp.io.reading.tables import as_labels
 
-_SPACE = "{http://graphml.graphdrawing.org/xmlns}"
+if TYPE_CHECKING:
+    import networkx as nx
+
+_NS = "{http://graphml.graphdrawing.org/xmlns}"  # GraphML's XML namespace.
+# A number like 1e-05. Strings and comments are matched first, so that they are left alone.
 _BARE_EXPONENT = re.compile(r'"[^"]*"|#.*|(?<![\w.])(\d+)([eE][-+]?\d+)')
 
 
@@ -31,38 +35,44 @@ def graphml(text: str) -> Entries:
 
     if "<!ENTITY" in text:
         raise ValueError("it defines XML entities, which can expand without limit; remove them")
-    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)  # it is decoded already
+    text = re.sub(r"^\s*<\?xml[^>]*\?>", "", text)  # The text is already decoded.
     return _from_networkx(lambda: nx.parse_graphml(_flat(text), force_multigraph=True), "GraphML")
 
 
 def _flat(text: str) -> str:
-    """NetworkX drops nested graphs and all but the first, and applies no defaults."""
+    """Flatten nested graphs, check the declared counts, and write out the edges' default values.
+
+    NetworkX would drop nested graphs and every graph after the first, and would ignore defaults.
+    """
     root = ElementTree.fromstring(text)
     for element in root.iter():
-        element.tag = element.tag if "}" in element.tag else _SPACE + element.tag
-    if len(graphs := root.findall(f"{_SPACE}graph")) != 1:
+        element.tag = element.tag if "}" in element.tag else _NS + element.tag
+    if len(graphs := root.findall(f"{_NS}graph")) != 1:
         raise ValueError(f"it holds {len(graphs)} graphs; keep just one")
     graph = graphs[0]
-    for each in graph.iter(f"{_SPACE}graph"):
+    for each in graph.iter(f"{_NS}graph"):
         for kind in ("node", "edge"):
-            found, promised = len(each.findall(_SPACE + kind)), each.get(f"parse.{kind}s")
-            if promised and int(promised) not in (found, len(each.findall(f".//{_SPACE}{kind}"))):
+            found, promised = len(each.findall(_NS + kind)), each.get(f"parse.{kind}s")
+            if promised and int(promised) not in (found, len(each.findall(f".//{_NS}{kind}"))):
                 raise ValueError(f"it promises {promised} {kind}s, but has {found}")
-    parts = {x: list(graph.iter(_SPACE + x)) for x in ("node", "edge", "hyperedge")}
+    parts = {x: list(graph.iter(_NS + x)) for x in ("node", "edge", "hyperedge")}
     graph[:] = [x for part in parts.values() for x in part]
     for element in graph:
-        element[:] = element.findall(f"{_SPACE}data")
+        element[:] = element.findall(f"{_NS}data")
         element.attrib.pop("yfiles.foldertype", None)
-    for key in root.findall(f"{_SPACE}key"):
-        name, default = key.get("id", ""), key.findtext(f"{_SPACE}default", "").strip()
+    for key in root.findall(f"{_NS}key"):
+        name, default = key.get("id", ""), key.findtext(f"{_NS}default", "").strip()
         key.attrib = {"attr.name": name, "attr.type": "string"} | key.attrib
-        for edge in parts["edge"] if default and key.get("for", "all") in ("edge", "all") else ():
+        if not default or key.get("for", "all") not in ("edge", "all"):
+            continue
+        for edge in parts["edge"]:
             if all(x.get("key") != name for x in edge):
-                ElementTree.SubElement(edge, f"{_SPACE}data", key=name).text = default
+                ElementTree.SubElement(edge, f"{_NS}data", key=name).text = default
     return ElementTree.tostring(root, "unicode")
 
 
-def _from_networkx(parse: Callable[[], Any], kind: str) -> Entries:
+def _from_networkx(parse: Callable[[], "nx.Graph"], kind: str) -> Entries:
+    """Call `parse` and convert its graph to entries. `kind` names the format in errors."""
     import networkx as nx
 
     faults = nx.NetworkXException, ElementTree.ParseError, ValueError, AttributeError, IndexError
@@ -82,9 +92,9 @@ def _from_networkx(parse: Callable[[], Any], kind: str) -> Entries:
     pairs = np.array([(number[a], number[b]) for a, b, _ in edges], int).reshape(-1, 2)
     entries = Entries(pairs, values, len(graph), labels, True, directed=graph.is_directed())
     others = {k for _, _, data in edges for k, x in data.items() if isinstance(x, int | float)}
-    if 0 < (bare := weights.count(None)) < len(weights):
-        entries = entries.noting(f"{bare} edges have no weight, so theirs was taken to be 1")
-    elif bare and others - {"id"}:
+    if 0 < (unweighted := weights.count(None)) < len(weights):
+        entries = entries.noting(f"{unweighted} edges have no weight, so theirs was taken to be 1")
+    elif unweighted and others - {"id"}:
         ignored = min(others - {"id"})
         entries = entries.noting(f"ignored the edges' {ignored!r}; a weight must be named 'weight'")
     return entries if entries.directed else entries.both_ways()

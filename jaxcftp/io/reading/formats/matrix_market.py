@@ -1,4 +1,4 @@
-"""Matrix Market, by SciPy, after the checks that SciPy leaves out."""
+"""Read Matrix Market files with SciPy, after the checks that SciPy does not make."""
 
 import io
 import re
@@ -22,13 +22,19 @@ def matrix_market(text: str) -> Entries:
         triangle = height * (height - 1 if "skew" in banner else height + 1) // 2
         promised = [height * width if "general" in banner else triangle]
     require_count(head.line, promised[0], len(body), "entries")
-    many = 1 if dense else 2 if "pattern" in banner else 3
+    if dense:
+        per_line = 1  # The value.
+    elif "pattern" in banner:
+        per_line = 2  # The row and the column.
+    else:
+        per_line = 3  # The row, the column and the value.
     for line, cells in body:
-        if len(cells) != many:
-            raise ValueError(f"line {line} should be {many} numbers, but has {len(cells)}")
-        if many != 2:
-            cells[-1] = repr(number(cells[-1], line))  # SciPy would read "0,5" as 0
-    # SciPy would double an entry that a symmetric file has in both triangles.
+        if len(cells) != per_line:
+            raise ValueError(f"line {line} should be {per_line} numbers, but has {len(cells)}")
+        if per_line != 2:
+            cells[-1] = repr(number(cells[-1], line))  # SciPy would read "0,5" as 0.
+    # SciPy would double an entry that a symmetric file has in both triangles. So SciPy is told
+    # that the matrix is general, and the entries are mirrored afterwards.
     mirrored = not dense and bool({"symmetric", "hermitian"} & set(banner.split()))
     kinds = banner.replace("integer", "real").split()[1:]
     kinds[-1:] = ["general"] if mirrored else kinds[-1:]
@@ -37,6 +43,7 @@ def matrix_market(text: str) -> Entries:
         file = io.StringIO("".join(" ".join(x) + "\n" for x in clean))
         matrix = scipy.io.mmread(file, spmatrix=False)
     except (ValueError, OverflowError) as error:
+        # SciPy's line number refers to the cleaned text, so translate it back to the file's.
         at, where = re.match(r"Line (\d+): (.*)", str(error)), str(error)
         if at and int(at[1]) > 1:
             where = f"line {rows[min(int(at[1]) - 2, len(rows) - 1)].line}: {at[2]}"

@@ -1,4 +1,10 @@
-"""METIS: a line of counts, then a line of neighbours for each vertex."""
+"""Read the graph format of the METIS partitioner.
+
+The first line is `vertices edges [fmt [ncon]]`. Then each vertex has a line that lists its
+neighbours, numbered from 1. The three digits of `fmt` say whether each line starts with the size of
+its vertex, whether `ncon` vertex weights come next, and whether each neighbour is followed by the
+weight of its edge. Only the edge weights are kept.
+"""
 
 import numpy as np
 
@@ -12,13 +18,16 @@ def metis(text: str) -> Entries:
     (line, head), rows = rows[0] if rows else (1, []), rows[1:]
     if not 2 <= len(head) <= 4 or not all(x.isdecimal() for x in head):
         raise ValueError(f"line {line} should give the numbers of vertices and edges, as in METIS")
-    count, edges, code, loads = [*map(int, head), *(0, 1)[len(head) - 2 :]]
+    count, edges = int(head[0]), int(head[1])
+    fmt = int(head[2]) if len(head) > 2 else 0
+    ncon = int(head[3]) if len(head) > 3 else 1
     require_size(count)
-    if sum(bool(cells) for _, cells in rows) == count:  # so no empty line is a lone vertex
+    if sum(bool(cells) for _, cells in rows) == count:  # No empty line is an isolated vertex.
         rows = [x for x in rows if x[1]]
     if any(cells for _, cells in rows[count:]):
         raise ValueError(f"line {line} promises {count:,} vertices, but there are more lines")
-    skip, stride = code // 100 + code // 10 % 10 * loads, 1 + code % 10
+    has_size, has_vertex_weights, has_edge_weights = fmt // 100, fmt // 10 % 10, fmt % 10
+    skip, stride = has_size + has_vertex_weights * ncon, 1 + has_edge_weights
     pairs, values, lines = [], [], []
     for v, (at, cells) in enumerate(rows):
         try:

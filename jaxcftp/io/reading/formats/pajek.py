@@ -1,4 +1,9 @@
-"""Pajek: `*Vertices n`, then sections of edges and arcs, numbered from 1."""
+"""Read Pajek networks.
+
+A file starts with `*Vertices n` and any labels. Sections of edges, arcs or a matrix follow, in
+which the vertices are numbered from 1. A two-mode (bipartite) network starts with `*Vertices n k`,
+where the first k vertices are of the first mode.
+"""
 
 import re
 from typing import NamedTuple
@@ -12,7 +17,8 @@ from jaxcftp.io.reading.tables import Row, as_labels
 
 _WORD = re.compile(r'["“]([^"“”]*)["”]|(\S+)')
 _LINKS = "*edges", "*arcs", "*edgeslist", "*arcslist", "*matrix"
-_EXTRAS = "*partition", "*vector", "*permutation", "*cluster", "*hierarchy"  # of a project file
+# Sections of a project file that are not part of the network.
+_EXTRAS = "*partition", "*vector", "*permutation", "*cluster", "*hierarchy"
 
 
 class _Section(NamedTuple):
@@ -40,7 +46,8 @@ def pajek(text: str) -> Entries:
         rows += found
         two_mode = section.name == "*matrix" and bool(modes)
         mutual += [section.name.startswith("*edges") or two_mode] * len(found)
-    if len({x.head.cells[1] for x in sections if ":" in "".join(x.head.cells[1:2])}) > 1:
+    relations = {cell for x in sections for cell in x.head.cells[1:2] if ":" in cell}  # "*Arcs :2"
+    if len(relations) > 1:
         notes.append("its several relations were read as one")
     entries = numbered(rows, size, 1).both_ways(np.array(mutual, bool))
     names = {vertex(x[0], line, range(1, size + 1)): x[1] for line, x in sections[0].body if x[1:]}
@@ -54,7 +61,7 @@ def pajek(text: str) -> Entries:
 
 
 def _sections(text: str) -> tuple[list[_Section], list[str]]:
-    """The sections of the network, and notes on the others."""
+    """Return the sections that describe the network, and notes on those that were ignored."""
     found: list[_Section] = []
     for line, content in enumerate(text.split("\n"), 1):
         if not content.strip() or content.lstrip().startswith(("%", "#", "/*", "//")):
@@ -76,15 +83,20 @@ def _sections(text: str) -> tuple[list[_Section], list[str]]:
 
 
 def _links(section: _Section) -> list[Row]:
+    """Return a row "from to [weight]" for each edge or arc in a section."""
     if section.name.endswith("list"):
         return [Row(line, [x[0], other]) for line, x in section.body for other in x[1:]]
-    # How to draw a link may follow its ends, with or without a weight between.
+    # Drawing attributes, which start with a letter, may follow the ends or the weight.
     drawn = re.compile(r"(?i)(?!(nan?|inf)$)[a-z]")
     return [Row(line, x[:2] if drawn.match("".join(x[2:3])) else x[:3]) for line, x in section.body]
 
 
 def _matrix(section: _Section, size: int, first_mode: int = 0) -> list[Row]:
-    """A two-mode network has rows for its first vertices, and columns for the others."""
+    """Return a row "from to weight" for each nonzero entry of a `*Matrix` section.
+
+    In a two-mode network, the rows are the first `first_mode` vertices and the columns are the
+    rest.
+    """
     width, cells = size - first_mode, [(line, x) for line, row in section.body for x in row]
     require_count(section.head.line, (first_mode or size) * width, len(cells), "entries")
     return [

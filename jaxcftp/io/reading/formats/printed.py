@@ -1,4 +1,8 @@
-"""Matrices as R and MATLAB print them, put back together as plain tables."""
+"""Reassemble a matrix that was copied from the console of R, MATLAB or Octave.
+
+These programs wrap a wide matrix into *blocks* of columns, one below another. The readers here put
+the blocks side by side again, and return a plain `Table`.
+"""
 
 import decimal
 import re
@@ -8,8 +12,9 @@ from jaxcftp.io.reading.strictness import HOW_TO_EXPORT
 from jaxcftp.io.reading.tables import Row, Table, is_number, shown
 
 _R_MARK = r"(?m)(^|\s)\[(,1|1,)\](\s|$)|^(#[#>] )? *\[1\] |sparse Matrix of class"
+# Prompts, comments, descriptions of the size, and empty lines.
 _R_REMARK = r"\s*(>|#|\d+ x \d+ .*Matrix of class|\[\d+ rows x \d+ columns\]|$)"
-_R_PLACE = r"\[(,\d+|\d+,|\d+)\]"
+_R_PLACE = r"\[(,\d+|\d+,|\d+)\]"  # An index like [,1], [1,] or [1].
 _NAME = r"[A-Za-z][\w.]* *="
 _SCALE = r"(\d\.\d+e[-+]\d+)\s*\*"
 _COLUMNS = r"Columns? (\d+)(?: (?:through|to|and) (\d+))?:?"
@@ -18,7 +23,11 @@ MATLAB += r"|^Compressed Column Sparse \(rows"
 
 
 def is_r(text: str) -> bool:
-    """With names for both rows and columns, only being wrapped marks it."""
+    """Whether R printed the text.
+
+    A matrix with names for both its rows and its columns has no index like `[1,]`. It is recognised
+    only if it is wrapped into blocks, and is otherwise read as a plain table.
+    """
     if re.search(_R_MARK, text):
         return True
     if not re.match(r"(>.*\n|\n)* ", text):
@@ -32,13 +41,13 @@ def is_r(text: str) -> bool:
 
 
 def r(text: str) -> Table:
-    """Each block of columns repeats the row labels, under a header of its own."""
+    """Read a vector or a matrix from R. Each block has a header, and repeats the row labels."""
     if cut := re.search(r"max\.print|suppressing \d+ (columns|rows)|\s\.\.\.\s", text):
         raise ValueError(f"part of it was not printed ({cut[0].strip()!r}); save it as CSV")
     if not (blocks := _blocks(text)):
         raise ValueError("there is no data in the file")
     (head, rows), *others = blocks
-    if head.cells[:1] == ["[1]"]:  # a vector
+    if head.cells[:1] == ["[1]"]:  # It is a vector.
         lines = [x for head, body in blocks for x in (head, *body)]
         return Table.of([Row(head.line, [x for row in lines for x in row.cells[1:]])])
     labels = [x.cells[0] for x in rows]
@@ -60,8 +69,8 @@ def r(text: str) -> Table:
 
 
 def _labelled(head: Row, rows: list[Row]) -> list[Row]:
-    """Without the labels like `[1,]` that only count. A sparse matrix prints 0 as a dot."""
-    skip = all(re.fullmatch(_R_PLACE, x.cells[0]) for x in rows)
+    """Drop indices like `[1,]`, keep real labels, and turn a sparse matrix's dots into zeros."""
+    skip = 1 if all(re.fullmatch(_R_PLACE, x.cells[0]) for x in rows) else 0
     rows = [Row(line, ["0" if x == "." else x for x in cells[skip:]]) for line, cells in rows]
     if all(re.fullmatch(_R_PLACE, x) for x in head.cells):
         return rows
@@ -69,10 +78,11 @@ def _labelled(head: Row, rows: list[Row]) -> list[Row]:
 
 
 def _blocks(text: str) -> list[tuple[Row, list[Row]]]:
-    """Headers, which are indented past the row labels, and the rows under each."""
-    text = re.sub(r"(?m)^#[#>] ?(?=.)", "", text) if re.search(r"(?m)^#[#>]  ", text) else text
+    """Return each block's header and rows. A header is indented past the row labels."""
+    if re.search(r"(?m)^#[#>]  ", text):  # R Markdown starts each line of output with ## or #>.
+        text = re.sub(r"(?m)^#[#>] ?(?=.)", "", text)
     lines = [(i, x) for i, x in enumerate(text.split("\n"), 1) if not re.match(_R_REMARK, x)]
-    if lines and "[1,]" in lines[0][1]:  # a sparse matrix has no header
+    if lines and "[1,]" in lines[0][1]:  # A sparse matrix has no header.
         lines.insert(0, (0, ""))
     label = re.match(r"\s*\S+", lines[1][1]) if lines[1:] else None
     blocks: list[tuple[Row, list[Row]]] = []
@@ -87,7 +97,11 @@ def _blocks(text: str) -> list[tuple[Row, list[Row]]]:
 
 
 def matlab(text: str) -> Table:
-    """Blocks under `Columns 1 through 6`, all times a factor like `1.0e-03 *`. Octave's too."""
+    """Read a matrix from MATLAB or Octave.
+
+    Its blocks have headings like `Columns 1 through 6`, and may share a factor like `1.0e-03 *`. A
+    sparse matrix is printed as lines `(i,j) value`, and becomes a list.
+    """
     scale, named = decimal.Decimal(1), False
     blocks: list[tuple[range | None, list[Row]]] = [(None, [])]
     for line, content in enumerate(map(str.strip, text.replace("−", "-").split("\n")), 1):
@@ -101,7 +115,7 @@ def matlab(text: str) -> Table:
             scale = decimal.Decimal(factor[1])
         elif span := re.fullmatch(_COLUMNS, content):
             blocks.append((range(int(span[1]), int(span[2] or span[1]) + 1), []))
-        elif entry := re.fullmatch(r"\((\d+), ?(\d+)\)\s+(?:->\s+)?(\S+)", content):  # if sparse
+        elif entry := re.fullmatch(r"\((\d+), ?(\d+)\)\s+(?:->\s+)?(\S+)", content):
             cells = [entry[1], entry[2], _scaled(entry[3], scale, line)]
             if not blocks[-1][1]:
                 blocks[-1][1].append(Row(line - 1, ["from", "to", "value"]))
@@ -112,19 +126,21 @@ def matlab(text: str) -> Table:
 
 
 def _scaled(cell: str, scale: decimal.Decimal, line: int) -> str:
+    """Multiply a cell by the common factor, in decimal so that no rounding error is added."""
     if scale == 1 or not is_number(cell):
         return cell
     return str(decimal.Decimal(repr(number(cell, line))) * scale)
 
 
 def _side_by_side(blocks: list[tuple[range | None, list[Row]]]) -> list[Row]:
+    """Join blocks, each given as its range of columns and its rows, into whole rows."""
     if len(blocks) == 1 and blocks[0][0] is None:
         return blocks[0][1]
     rows = [Row(x.line, []) for x in blocks[0][1]] if blocks else []
     for span, body in blocks:
         if span is None:
             raise ValueError(f"line {body[0].line}, {shown(body[0].cells)}, is in no block")
-        if len(body) != len(rows) or rows and span.start != len(rows[0].cells) + 1:
+        if len(body) != len(rows) or (rows and span.start != len(rows[0].cells) + 1):
             raise ValueError(f"the block from column {span.start} does not fit the one before it")
         for row, (line, cells) in zip(rows, body, strict=True):
             if len(cells) != len(span):

@@ -1,4 +1,8 @@
-"""PRISM's transitions: a line `states transitions`, then lines `i j x`, numbered from 0."""
+"""Read the transition files of the PRISM model checker.
+
+The first line is `states transitions`. Each other line is `i j x`, where the states i and j are
+numbered from 0, and x is a probability in a DTMC or a rate in a CTMC.
+"""
 
 import re
 
@@ -9,7 +13,7 @@ from jaxcftp.io.reading.tables import Row
 
 KIND = r"(?im)^[ \t]*#[ \t]*Transitions[ \t]*\((DTMC|CTMC|\w*MDP|\w*G|LTS|IDTMC)\)"
 _MEANINGS = {"DTMC": PROBABILITIES, "CTMC": RATES}
-_ROUNDING = 1e-3  # of a sum of probabilities that were typed with few digits
+_ROUNDING = 1e-3  # The error allowed in a row's sum, for probabilities with few digits.
 
 
 def prism(text: str) -> Entries:
@@ -18,7 +22,7 @@ def prism(text: str) -> Entries:
     has_choices = len(head.cells) == 3 and all(len(x.cells) > 3 for x in body[:1])
     if kind not in ("", *_MEANINGS) or has_choices or head.cells[0].lower() == "mdp":
         raise ValueError(
-            f"this {kind or 'MDP'} leaves choices open, so it has no one stationary law; fix a "
+            f"this {kind or 'MDP'} leaves choices open, so it has no single stationary law; fix a "
             "strategy, and export the DTMC that it induces"
         )
     size, promised = counts(head, head.cells, 2, "states transitions")
@@ -36,9 +40,13 @@ def prism(text: str) -> Entries:
 
 
 def _transitions(row: Row) -> list[Row]:
-    """Without their actions. In row form, a line is `i x:j x:j ...`."""
+    """Return the transitions on a line, without their action labels.
+
+    In PRISM's row form, one line `i x:j x:j ...` holds all the transitions out of state i.
+    """
     line, (source, *rest) = row
     if all(":" in x for x in rest):
-        return [Row(line, [source, *x.split(":")[1::-1]]) for x in rest]
+        items = [x.split(":") for x in rest]
+        return [Row(line, [source, target, value]) for value, target, *_ in items]
     has_action = len(rest) == 3 and re.match(r"[^\W\d]", rest[2])
     return [Row(line, row.cells[:3]) if has_action else row]

@@ -1,4 +1,8 @@
-"""Energies Σ_{i≤j} q_ij x_i x_j as lines `i j q`: qbsolv's qubo, and dimod's COO."""
+"""Read quadratic energies in qbsolv's qubo format and in dimod's COO format.
+
+Each line `i j q` adds the term `q x_i x_j` to the energy, and a line `i i q` adds the linear term
+`q x_i`.
+"""
 
 import re
 
@@ -31,8 +35,10 @@ def coo(text: str) -> Entries:
 
 
 def _energy(entries: Entries, values: str) -> Entries:
-    """Each line is a term of a sum, so `i j` and `j i` add up."""
-    _, first, same = np.unique(np.sort(entries.pairs) @ [entries.size, 1], True, True)
+    """Add up the terms for each unordered pair, and note how to sample the energy's law."""
+    _, first, same = np.unique(
+        np.sort(entries.pairs) @ [entries.size, 1], return_index=True, return_inverse=True
+    )
     if repeats := len(same) - len(first):
         order = np.argsort(first)
         sums = np.bincount(same, entries.values)[order]

@@ -1,4 +1,7 @@
-"""Spatial weights, GAL and GWT. The first line is `n`, or `0 n layer key`."""
+"""Read the spatial weights formats GAL and GWT, which list the neighbours of regions.
+
+In both, the first line is `n` or `0 n layer key`, where n is the number of regions.
+"""
 
 import re
 
@@ -15,7 +18,7 @@ _RECORD = r"\S+[ \t]+\d+[ \t]*\n"
 
 
 def gal(text: str) -> Entries:
-    """Each region has a line `id k`, and then its k neighbours."""
+    """Read a GAL file, in which each region has a line `id k` and then its k neighbours."""
     head, *body = records(text)
     size, rest = _size(head), iter(body)
     number: dict[str, int] = {}
@@ -39,7 +42,7 @@ def gal(text: str) -> Entries:
 
 
 def is_gal(text: str) -> bool:
-    """Under the short header, only the way that all its counts add up marks it."""
+    """Whether the text is GAL. If its first line is just `n`, the whole file must parse as GAL."""
     if re.match(_LONG_HEAD + _RECORD, text):
         return True
     try:
@@ -49,7 +52,7 @@ def is_gal(text: str) -> bool:
 
 
 def gwt(text: str) -> Entries:
-    """Lines `id id weight`. An island has none."""
+    """Read a GWT file of lines `id id weight`. A region with no neighbours has no line."""
     head, *body = records(text)
     size = _size(head)
     return with_vertices(named(body), size, head.line)._replace(directed=True)
