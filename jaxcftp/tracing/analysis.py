@@ -1,43 +1,59 @@
-"""What can be told of `Code` without running it: its memory, its best layout, and what to store."""
+"""Static analysis of `Code`: its memory, its best layout, and the arrays worth storing.
+
+The results guide the rewriter and the choice of a tile's width. Most are heuristics about the code
+that XLA generates for a CPU, and a poor guess costs only time. Three protect the bits of a step, as
+`rewrite` explains: `_NOT_REWRITABLE`, `_shows_rounding` and `_can_store`.
+
+`depending_on` and `leading_to` follow the flow of data, and the interval arithmetic uses them too.
+"""
 
 import collections
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 
 from jaxcftp.tracing.code import Body, Code, Op
 from jaxcftp.tracing.lanes import UNROLLED
 
+# Ops whose results cost nothing to read again: views of an array, and draws, which are stored.
 _FREE = {"squeeze", "reshape", "broadcast_in_dim", "slice", "split", "unstack", "random_bits"}
+# Ops that read an array at an offset.
 _SHIFTS = {"slice", "split", "pad", "concatenate", "rev", "dynamic_slice"}
-_BRANCHING = {"concatenate", "pad", "gather"}  # each makes the loop that it is fused into slow
-# Its loop is most of any step's time, and rounds differently when what is round it changes.
-_OPAQUE = {"random_gamma"}
+# Ops that keep the loop that they are fused into from being vectorised.
+_BRANCHING = {"concatenate", "pad", "gather"}
+# The rejection loop of a gamma draw takes most of a step's time, so rewriting would gain little,
+# and it rounds differently when the code around it changes.
+_NOT_REWRITABLE = {"random_gamma"}
 _SUMMING = {"add", "sub", "reduce_sum", *_SHIFTS, *_FREE}
-# Of small whole numbers, these make small whole numbers.
+# Given floats that are small whole numbers, these ops return such floats, with no rounding.
 _EXACT = {"select_n", "convert_element_type", "mul", "neg", "abs", "sign", "max", "min", "clamp"}
 _EXACT |= {"stack", "unstack", "transpose", "gather", "scatter", "dynamic_update_slice", *_SUMMING}
 
 
 class Analysis(NamedTuple):
-    lane_bytes: int  # the most that one copy in one lane has alive at once, if nothing fuses
-    rewritable: bool
-    lanes_last: bool  # whether that layout suits it
-    stored: frozenset[int]  # the variables worth storing, with lanes last
-    stored_lanes_first: frozenset[int]
+    """What the rewriter and the driver need to know about a trace."""
+
+    lane_bytes: int  # The peak memory of one copy in one lane, if XLA fuses nothing.
+    rewritable: bool  # False if it has side effects or draws from a gamma distribution.
+    lanes_last: bool  # Whether the layout with lanes last suits it.
+    stored: frozenset[int]  # The variables worth storing with lanes last.
+    stored_lanes_first: frozenset[int]  # Those worth storing with lanes first.
 
 
 @functools.lru_cache(maxsize=64)
 def analyse(code: Code, constants: int) -> Analysis:
-    """The first `constants` inputs are the same in every lane."""
+    """Analyse `code`, whose first `constants` inputs are the same in every lane."""
     varying = depending_on(code, set(code.main.inputs[constants:]))
     stored = frozenset(_worth_storing(code)) & varying
     joins = {op.outputs[0] for op in code.main.walk() if _joins_last_axis(code, op)}
-    rewritable = not code.has_effects and not any(op.name in _OPAQUE for op in code.main.walk())
+    rewritable = not code.has_effects and not any(
+        op.name in _NOT_REWRITABLE for op in code.main.walk()
+    )
     misplaced = any(_needs_lanes_first(code, op, varying) for op in code.main.walk())
     return Analysis(
         _peak(code, code.main, varying),
@@ -49,12 +65,19 @@ def analyse(code: Code, constants: int) -> Analysis:
 
 
 def depending_on(code: Code, found: set[int], among: set[int] | None = None) -> frozenset[int]:
-    """The variables that depend on those given, by way of those `among`."""
+    """The variables in `found`, and all that depend on them.
+
+    If `among` is given, only paths through those variables count. The set `found` is extended in
+    place.
+    """
     return _reached([flow for op in code.main.walk() for flow in _flows(op)], found, among)
 
 
 def leading_to(code: Code, found: set[int], among: set[int]) -> frozenset[int]:
-    """The variables on which those given depend, by way of those `among`."""
+    """The variables in `found`, and all that they depend on by paths through `among`.
+
+    The set `found` is extended in place.
+    """
     flows = [(targets, sources) for op in code.main.walk() for sources, targets in _flows(op)]
     return _reached(flows[::-1], found, among)
 
@@ -62,6 +85,7 @@ def leading_to(code: Code, found: set[int], among: set[int]) -> frozenset[int]:
 def _reached(
     flows: list[tuple[Sequence[int], Sequence[int]]], found: set[int], among: set[int] | None
 ) -> frozenset[int]:
+    """Follow the flows until nothing is added. A loop's carry can need several passes."""
     count = -1
     while count < len(found):
         count = len(found)
@@ -72,7 +96,7 @@ def _reached(
 
 
 def _flows(op: Op) -> Iterator[tuple[Sequence[int], Sequence[int]]]:
-    """(sources, targets): every target varies if some source does."""
+    """Pairs `(sources, targets)`, in which every target depends on every source."""
     if op.name in ("scan", "while") and op.bodies:
         body, carried = op.bodies[-1], op.params.get("carried", len(op.inputs))
         pairs = [(body.outputs[:carried], body.inputs), (body.outputs, op.outputs)]
@@ -88,6 +112,8 @@ def _flows(op: Op) -> Iterator[tuple[Sequence[int], Sequence[int]]]:
 
 
 def _peak(code: Code, body: Body, varying: frozenset[int]) -> int:
+    """The most bytes of `varying` variables that are live at once while a body runs."""
+
     def size(variables: Sequence[int]) -> int:
         return sum(_bytes(code.types[x]) for x in varying.intersection(variables))
 
@@ -102,7 +128,10 @@ def _peak(code: Code, body: Body, varying: frozenset[int]) -> int:
 
 
 def _needs_lanes_first(code: Code, op: Op, varying: frozenset[int]) -> bool:
-    """Whether each lane works on its own part of a large array, which would be transposed."""
+    """Whether the op is a convolution of a large array, or indexes one lane by lane.
+
+    No rule covers these cases, so with lanes last the whole array would be transposed for this op.
+    """
     if not op.inputs or op.inputs[0] not in varying or not _is_large(code, op.inputs[0]):
         return False
     if op.name.startswith("scatter"):
@@ -115,34 +144,38 @@ def _needs_lanes_first(code: Code, op: Op, varying: frozenset[int]) -> bool:
 
 
 def _shows_rounding(code: Code, constants: int) -> bool:
-    """Whether a result is a float that may have been rounded.
+    """Whether an output of the code is a float that may have been rounded.
 
-    Its last bit depends on which products the compiler fuses with sums, and so on the layout.
+    The last bit of such a float depends on which products the compiler fuses with sums, and so on
+    the layout. Floats that hold only small whole numbers, such as spins of ±1, are exact in any
+    layout.
     """
     real = {i for i, x in enumerate(code.types) if _is_real(x)}
     rounded = {x for x in real.intersection(code.literals) if np.modf(code.literals[x].real)[0]}
     rounded.update(code.main.inputs[:constants])
     for op in code.main.walk():
-        rounded.update(() if op.bodies or op.name in _EXACT else op.outputs)
+        if not op.bodies and op.name not in _EXACT:
+            rounded.update(op.outputs)
     return not depending_on(code, rounded & real, real).isdisjoint(code.main.outputs)
 
 
-def _is_real(aval: Any) -> bool:
+def _is_real(aval: ShapedArray) -> bool:
     return hasattr(aval, "dtype") and jax.dtypes.issubdtype(aval.dtype, np.inexact)
 
 
 def _worth_storing(code: Code) -> Iterator[int]:
-    """An array that is read at several offsets, and the sum of such readings.
+    """The arrays that are read at several offsets, and the sums of such readings.
 
-    XLA would compute the first again for each neighbour. The second, left fused with what follows
-    it, makes scalar code of that too. Neither is ever the float product of a multiply-add.
+    In a lattice model these are the spins and the sum over each site's neighbours. XLA would
+    recompute the first for each neighbour. The second contains branches, so if it were fused with
+    the ops that follow it, they would not be vectorised either.
     """
     readers: dict[int, list[Op]] = collections.defaultdict(list)
     for op in code.main.walk():
         for variable in op.inputs:
             readers[variable].append(op)
-    computed: set[int] = set()
-    branching: set[int] = set()
+    computed: set[int] = set()  # Not stored, so recomputed wherever they are read.
+    branching: set[int] = set()  # Those of them whose computation contains a branch.
     for op in code.main.walk():
         if op.bodies or (op.name in _FREE and computed.isdisjoint(op.inputs)):
             continue
@@ -158,24 +191,26 @@ def _worth_storing(code: Code) -> Iterator[int]:
                 yield variable
             else:
                 computed.add(variable)
-                branching.update([variable] if branches else [])
+                if branches:
+                    branching.add(variable)
 
 
 def _joins_last_axis(code: Code, op: Op) -> bool:
-    """With lanes first, that puts a branch in the innermost loop."""
+    """Whether the op would put a branch in the innermost loop, with lanes first."""
     if op.name != "concatenate":
         return op.name == "pad"
     return op.params["dimension"] == code.types[op.outputs[0]].ndim - 1
 
 
 def _can_store(code: Code, op: Op, variable: int) -> bool:
+    """Keys cannot be stored. Storing a float product would undo a fused multiply-add."""
     dtype = code.types[variable].dtype
     if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
         return False
     return op.name != "mul" or not _is_real(code.types[variable])
 
 
-def _bytes(aval: Any) -> int:
+def _bytes(aval: ShapedArray) -> int:
     return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 

@@ -1,4 +1,8 @@
-"""The kernel that runs any object with the four methods of a `Coupling`."""
+"""The kernel of a user's `Coupling`, which is any object with the four methods of that protocol.
+
+Each method is written for one sample, and is traced once. `advance` takes nearly all the time, so
+it is batched by the rewriter. `met` and `value` are batched by `jax.vmap`.
+"""
 
 from typing import Self
 
@@ -16,7 +20,11 @@ from jaxcftp.tracing.stepping import Stepping
 
 @pytree
 class Coupled(Stepping):
-    """Any `Coupling`. Its bounds are held as one copy."""
+    """The traced methods of a `Coupling`, with `advance` as `move`.
+
+    The user's bounds already stand for every copy of the chain, so the axis for copies has length
+    1.
+    """
 
     initial: Traced
     has_met: Traced
@@ -24,6 +32,7 @@ class Coupled(Stepping):
 
     @classmethod
     def of(cls, model: Coupling, trace: Tracing) -> Self:
+        """Trace the methods of `model`, and check the types that `advance` and `met` return."""
         key = trace.key_type
         initial = trace(Partial(_initial, model))
         bounds = initial.returns
@@ -32,7 +41,9 @@ class Coupled(Stepping):
         met = trace(Partial(_met, model), bounds)
         if types_of(met.returns) != jax.ShapeDtypeStruct((), bool):
             kind = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", met.returns)
-            raise TypeError(f"met must return one bool, not {kind}")
+            raise TypeError(
+                f"met must return one bool, not {kind}. Reduce a comparison of arrays with jnp.all"
+            )
         return cls(move, initial, met, trace(Partial(_value, model), bounds, key))
 
     def start(self, lanes: int) -> PyTree:
@@ -48,12 +59,15 @@ class Coupled(Stepping):
         return jax.vmap(self.value)(self.own_bounds(bounds), keys)
 
     def own_bounds(self, bounds: PyTree) -> PyTree:
+        """The bounds as the user's methods see them, with a leading axis for lanes."""
         return jax.tree.map(lambda x: x[:, 0], self.by_lane(bounds))
 
     def working_bytes(self) -> int:
         return max(x.analysis.lane_bytes for x in (self.move, self.has_met, self.value))
 
 
+# The model is an argument of these functions so that, if it is a pytree, its leaves become inputs
+# of the trace. Changing them then compiles nothing.
 def _initial(model: Coupling) -> PyTree:
     return jax.tree.map(jnp.asarray, model.initial())
 

@@ -1,18 +1,24 @@
-"""The rules of `lanes` for reading and writing at indices that are data.
+"""The rewriter's rules for reading and writing at indices that are computed at run time.
 
-Where all lanes have the same indices, whole rows move. Where they differ and the array is small,
-each entry is selected or not, which is vector code where a lookup is not.
+`x[i]` traces to `dynamic_slice` or `gather`, and `x.at[i].set(y)` to `scatter`. The layout and the
+contract of a rule are those of `lanes`.
+
+If all copies and lanes share the indices, the op is applied to whole rows. If the indices differ
+and the array is small, the rule compares the index with every position and selects, because that
+vectorises and a lookup does not. Single entries of a larger array are read by one flat lookup. In
+each case an index that is out of range acts as it does in the plain op. Other cases are left to
+`jax.vmap`.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcftp.core.types import Numbers
 from jaxcftp.tracing.code import Op
 from jaxcftp.tracing.lanes import (
     AXES,
@@ -28,13 +34,14 @@ from jaxcftp.tracing.lanes import (
 from jaxcftp.tracing.plain import bind
 
 _Mode = lax.GatherScatterMode
-_WRAPPED: dict[str, Any] = {"allow_negative_indices": False}  # the trace has done that already
 
 
 def _dynamic_slice(op: Op, x: Array, *starts: Array) -> list[Array] | None:
     sizes, lanes = op.params["slice_sizes"], lanes_of(x, *starts)
     if all(map(is_shared, starts)):
-        return [lax.dynamic_slice(x, _corner(starts), (*sizes, *lanes), **_WRAPPED)]
+        # The trace has already wrapped negative indices round, so that must not be done again.
+        corner = _corner(starts)
+        return [lax.dynamic_slice(x, corner, (*sizes, *lanes), allow_negative_indices=False)]
     if math.prod(sizes) != 1:
         return None
     return [_entries(x, starts).reshape((*sizes, *lanes))]
@@ -44,7 +51,7 @@ def _dynamic_update(op: Op, x: Array, update: Array, *starts: Array) -> list[Arr
     if not all(map(is_shared, starts)):
         return None
     x, update = together([x, update])
-    return [lax.dynamic_update_slice(x, update, _corner(starts), **_WRAPPED)]
+    return [lax.dynamic_update_slice(x, update, _corner(starts), allow_negative_indices=False)]
 
 
 def _gather(op: Op, x: Array, indices: Array) -> list[Array] | None:
@@ -54,6 +61,7 @@ def _gather(op: Op, x: Array, indices: Array) -> list[Array] | None:
         numbers = numbers._replace(offset_dims=(*numbers.offset_dims, *range(rank, rank + AXES)))
         sizes = *sizes, *lanes_of(x)
         return bind(op, x, alone(indices), dimension_numbers=numbers, slice_sizes=sizes)
+    # With indices that differ, only a gather of single entries is covered.
     axes = tuple(range(len(shape_of(x))))
     if not axes or numbers.start_index_map != axes or numbers.collapsed_slice_dims != axes:
         return None
@@ -84,13 +92,14 @@ def _scatter(op: Op, x: Array, indices: Array, updates: Array) -> list[Array] | 
     return [lax.select(functools.reduce(lax.bitwise_and, hits), new, x)]
 
 
-def _corner(starts: Sequence[Array]) -> list[Any]:
+def _corner(starts: Sequence[Array]) -> list[Numbers]:
+    """The start indices of a slice that covers all copies and lanes."""
     zero = np.zeros((), starts[0].dtype if starts else np.int32)
     return [*(alone(x) for x in starts), *[zero] * AXES]
 
 
 def _entries(x: Array, indices: Sequence[Array]) -> Array:
-    """`x` at an array of indices for each axis, which are clamped as XLA clamps them."""
+    """Read single entries of `x`, given an array of indices for each axis, which are clamped."""
     shape, lanes = shape_of(indices[0]), lanes_of(x, *indices)
     place = jnp.zeros((*shape, *lanes), np.int32)
     for side, index in zip(shape_of(x), indices, strict=True):

@@ -1,17 +1,24 @@
-"""Which of the arrays that a function closes over can move a jump in it.
+"""Find the parameters that can move a discontinuity of a function.
 
-Wherever such an array meets the function's argument, the operation must be one that is known to be
-continuous. Any other is taken for a jump.
+`infer.expectation` estimates a gradient from the derivative of each sample's log weight. That
+misses the effect of a parameter that moves a jump in the weight, such as the radius of a hard core,
+so such a gradient must be refused.
+
+The search follows the *sources* of each variable through the jaxpr: the function's argument, and
+the arrays that the function closes over. Wherever such an array meets the argument, the operation
+must be known to be continuous. Any other operation is assumed to be a jump, so the search errs on
+the side of refusing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxcftp.tracing.code import jaxprs_in, opened, unscanned
+from jaxcftp.core.types import Numbers, PyTree
+from jaxcftp.tracing.code import Atom, jaxprs_in, opened, unscanned
 from jaxcftp.tracing.fresh import JAX_FOLDER
 
 _CONTINUOUS = frozenset(
@@ -26,12 +33,12 @@ _CONTINUOUS = frozenset(
     triangular_solve unstack""".split()  # noqa: SIM905
 )
 _WITH_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
-_ARGUMENT = -1  # A source, beside the numbers of the closed-over arrays.
+_ARGUMENT = -1  # The source that stands for the argument. The closed-over arrays count from 0.
 Sources = set[int]
 
 
-def moving_jumps(function: Callable[[Any], Any], x: Any) -> list[Any]:
-    """Those that meet something made of `x` in an operation that may not be continuous."""
+def moving_jumps(function: Callable[[PyTree], PyTree], x: PyTree) -> list[Numbers]:
+    """The arrays that `function` closes over and that may move a jump in `function(x)`."""
     closed, found = jax.make_jaxpr(function)(x), set[int]()
     inputs = [{_ARGUMENT}] * len(closed.jaxpr.invars)
     _follow(closed.jaxpr, [{i} for i in range(len(closed.consts))], inputs, found)
@@ -41,24 +48,24 @@ def moving_jumps(function: Callable[[Any], Any], x: Any) -> list[Any]:
 def _follow(
     jaxpr: core.Jaxpr, constants: list[Sources], inputs: list[Sources], found: Sources
 ) -> list[Sources]:
-    """The sources of each output. Those of each jump are added to `found`."""
+    """Return the sources of each output, and add the sources of each jump to `found`."""
     sources = dict(zip(jaxpr.constvars, constants, strict=False))
     sources |= dict(zip(jaxpr.invars, inputs, strict=True))
     read = [*jaxpr.outvars, *(x for eqn in jaxpr.eqns for x in eqn.invars)]
     used = {x for x in read if not isinstance(x, core.Literal)}
 
-    def of(atoms: Any) -> list[Sources]:
+    def sources_of(atoms: Sequence[Atom]) -> list[Sources]:
         return [set() if isinstance(x, core.Literal) else sources.get(x, set()) for x in atoms]
 
     for eqn in jaxpr.eqns:
-        each, name = of(eqn.invars), eqn.primitive.name
+        each, name = sources_of(eqn.invars), eqn.primitive.name
         every = set[int]().union(*each)
         results = [every] * len(eqn.outvars)
         inners = [opened(x)[0] for x in jaxprs_in(eqn.params)]
         if name in _WITH_DERIVATIVE and all(map(_is_jaxs_own, inners)):
-            inners = []  # JAX gives derivatives to functions such as `relu`, which are continuous.
+            inners = []  # JAX's own functions with custom derivatives, like `relu`, are continuous.
         elif not inners and _ARGUMENT in every and not used.isdisjoint(eqn.outvars):
-            found |= set() if _is_continuous(eqn) else every
+            found.update(() if _is_continuous(eqn) else every)
         for inner in inners:
             is_a_call = len(inner.invars) == len(each) and len(inner.outvars) == len(results)
             if name == "scan":
@@ -69,15 +76,15 @@ def _follow(
                 _follow(inner, [], [every] * len(inner.invars), found)
         if name != "stop_gradient":
             sources |= dict(zip(eqn.outvars, results, strict=True))
-        else:
+        else:  # No gradient is asked of a parameter by this path.
             sources[eqn.outvars[0]] = every & {_ARGUMENT}
-    return of(jaxpr.outvars)
+    return sources_of(jaxpr.outvars)
 
 
 def _follow_scan(
     eqn: core.JaxprEqn, body: core.Jaxpr, inputs: list[Sources], found: Sources
 ) -> list[Sources]:
-    """Follow the body until its carry gains no more sources."""
+    """Follow the body of a `scan` repeatedly, until its carry gains no more sources."""
     carried = unscanned(eqn.outvars, body.outvars)
     end = unscanned(eqn.invars, body.invars)
     carry = inputs[end - carried : end]
@@ -94,6 +101,7 @@ def _is_jaxs_own(jaxpr: core.Jaxpr) -> bool:
 
 
 def _is_continuous(eqn: Any) -> bool:
+    """Whether the op is continuous in its float operands, as it is if it has none."""
     name = eqn.primitive.name
     takes_reals, gives_reals = (
         any(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in atoms)
@@ -101,15 +109,16 @@ def _is_continuous(eqn: Any) -> bool:
     )
     if name == "convert_element_type":
         return gives_reals or not takes_reals
-    if name == "sort":
+    if name == "sort":  # Sorted keys are continuous, but values sorted along with them jump.
         return len(eqn.invars) == 1
-    if name == "is_finite":  # As `logsumexp` asks of the greatest of its terms.
+    if name == "is_finite":  # `logsumexp` tests its largest term, but is itself continuous.
         return _is_in_logsumexp(eqn)
     return name in _CONTINUOUS or not takes_reals
 
 
-def _is_in_logsumexp(eqn: Any) -> bool:
-    frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else []
+def _is_in_logsumexp(eqn: core.JaxprEqn) -> bool:
+    traceback = eqn.source_info.traceback
+    frames: list[Any] = traceback.frames if traceback else []
     return any(
         "logsumexp" in x.function_name and x.file_name.startswith(JAX_FOLDER) for x in frames
     )

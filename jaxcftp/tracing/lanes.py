@@ -1,25 +1,31 @@
-"""Primitives on arrays that have further axes last: for copies of the chain, and for lanes.
+"""The rewriter's layout, with copies and lanes last, and its rules for most primitives.
 
-With lanes last, a slice, a roll or a lookup moves whole rows, and every loop that XLA makes has a
-plain vector loop innermost. Each such axis has length 1 where the value does not vary along it.
-A rule returns None for a case that it does not know, and `by_vmap` then does as JAX would.
+A variable of shape `shape` in the user's step is held as `[*shape, copies, lanes]`. A slice, a roll
+or a lookup then moves contiguous rows, and the innermost loop that XLA generates is a vector loop.
+Each of the two trailing axes has length 1 if the value does not vary along it. For example, a
+random draw is the same in all copies, so it is computed once for each lane. A value that varies
+along neither axis is *shared*.
+
+A *rule* takes an op and its operands in this layout, and returns the results in this layout. It
+must give the same values as the plain op in every copy and lane. For a case that it does not cover,
+it returns None, and the rewriter uses `by_vmap`.
 """
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcftp.core.types import Numbers
 from jaxcftp.tracing.code import Op
 from jaxcftp.tracing.plain import bind
 
-AXES = 2  # copies, then lanes
-UNROLLED = 16  # the most terms of a reduction, or entries of a table, that are written out
+AXES = 2  # The number of trailing axes: copies, then lanes.
+UNROLLED = 16  # Reductions and tables with at most this many entries are written out.
 ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz complex conj
     convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
@@ -39,20 +45,22 @@ Rule = Callable[..., list[Array] | None]
 
 
 def shape_of(x: Array) -> tuple[int, ...]:
+    """The shape that the user's step sees, without the axes for copies and lanes."""
     return x.shape[:-AXES]
 
 
 def lanes_of(*arrays: Array) -> tuple[int, ...]:
+    """The lengths `(copies, lanes)` to which these arrays broadcast."""
     return np.broadcast_shapes((1,) * AXES, *(x.shape[-AXES:] for x in arrays))
 
 
-def shared(x: Any) -> Array:
-    """A value that is the same in every copy and lane."""
+def shared(x: Numbers) -> Array:
+    """Add the two trailing axes to a value that is the same in every copy and lane."""
     return lax.expand_dims(x, range(np.ndim(x), np.ndim(x) + AXES))
 
 
 def alone(x: Array) -> Array:
-    """Undo `shared`."""
+    """Remove the two trailing axes of a shared value."""
     return lax.squeeze(x, range(x.ndim - AXES, x.ndim))
 
 
@@ -61,7 +69,7 @@ def is_shared(x: Array) -> bool:
 
 
 def spread(x: Array, lanes: Sequence[int], shape: Sequence[int] | None = None) -> Array:
-    """`x` in all these lanes. A scalar may be given a `shape`."""
+    """Broadcast `x` to `lanes`, which is `(copies, lanes)`, and to `shape` if that is given."""
     full = (*(shape_of(x) if shape is None else shape), *lanes)
     if x.shape == full:
         return x
@@ -69,13 +77,16 @@ def spread(x: Array, lanes: Sequence[int], shape: Sequence[int] | None = None) -
 
 
 def by_vmap(op: Op, inputs: Sequence[Array]) -> list[Array]:
-    """Any primitive, batched by JAX with lanes first, so that even a float sum keeps its order."""
+    """Run any primitive with `jax.vmap`, by moving lanes and copies to the front and back again.
+
+    This is the layout that JAX would use, so even a float sum adds its terms in the usual order.
+    """
     function: Callable[..., list[Array]] = functools.partial(bind, op)
     lanes, operands = lanes_of(*inputs), []
     for axis in range(-AXES, 0):
         if lanes[axis] > 1:
             function = jax.vmap(function, [0 if x.shape[axis] > 1 else None for x in inputs])
-    for x in inputs:
+    for x in inputs:  # To [lanes, copies, *shape], without the axes along which it is constant.
         order = [*range(x.ndim - 1, x.ndim - AXES - 1, -1), *range(x.ndim - AXES)]
         sizes = [size for size in x.shape[-AXES:][::-1] if size > 1]
         operands.append(x.transpose(order).reshape(*sizes, *shape_of(x)) if sizes else alone(x))
@@ -87,6 +98,7 @@ def by_vmap(op: Op, inputs: Sequence[Array]) -> list[Array]:
 
 
 def together(arrays: Sequence[Array]) -> list[Array]:
+    """Broadcast these arrays to the same numbers of copies and lanes."""
     return [spread(x, lanes_of(*arrays)) for x in arrays]
 
 
@@ -96,10 +108,12 @@ def _elementwise(op: Op, *inputs: Array) -> list[Array]:
 
 
 def _bitcast(op: Op, x: Array) -> list[Array] | None:
+    """A cast between types of different widths acts on the last axis, so it is not covered."""
     return bind(op, x) if np.dtype(op.params["new_dtype"]).itemsize == x.dtype.itemsize else None
 
 
 def _on_leading_axes(op: Op, x: Array) -> list[Array]:
+    """For ops whose parameters count axes from the front, and so need no change."""
     return bind(op, x)
 
 
@@ -140,9 +154,10 @@ def _pad(op: Op, x: Array, value: Array) -> list[Array] | None:
 
 
 def _reduce(op: Op, x: Array) -> list[Array] | None:
+    """Write a short reduction out term by term, so that it fuses with the ops around it."""
     axes = op.params["axes"]
     if op.name == "reduce_sum" and jnp.issubdtype(x.dtype, jnp.inexact):
-        return None  # its order matters
+        return None  # The rounding of a float sum depends on the order of its terms.
     if not 0 < math.prod(x.shape[i] for i in axes) <= UNROLLED:
         return bind(op, x)
     for axis in sorted(axes, reverse=True):

@@ -1,22 +1,30 @@
-"""Run `Code` just as it was traced."""
+"""Run `Code` exactly as it was traced, one primitive at a time.
+
+This is the simplest interpreter, and it computes what the user's function does. The rewriter and
+the interval arithmetic call it for every op that they leave unchanged. Elsewhere in this package,
+the *plain* step or result means the one computed here.
+"""
 
 import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+from jax import Array
 
 from jaxcftp.core import control
+from jaxcftp.core.types import Numbers
 from jaxcftp.tracing.code import Body, Code, Op
 
 
-def run(code: Code, inputs: Sequence[Any]) -> list[Any]:
+def run(code: Code, inputs: Sequence[Numbers]) -> list[Array]:
+    """The outputs of `code`, given its constants followed by its arguments."""
     return run_body(code.main, code.literals, *inputs)
 
 
-def bind(op: Op, *inputs: Any, **changes: Any) -> list[Any]:
-    """The primitive's results, with `changes` to its parameters."""
-    # These name the mesh of the trace, where this may run on another, or on none.
+def bind(op: Op, *inputs: Numbers, **changes: object) -> list[Array]:
+    """Apply the primitive of an op that has no bodies. `changes` override its parameters."""
+    # These parameters name the device mesh of the trace, but the code may run on another, or none.
     unplaced = {name: None for name in ("sharding", "out_sharding") if op.params.get(name)}
     params = op.primitive.get_bind_params(op.params | unplaced | changes)
     with jax.threefry_partitionable(op.partitionable):
@@ -24,20 +32,21 @@ def bind(op: Op, *inputs: Any, **changes: Any) -> list[Any]:
     return list(results) if op.primitive.multiple_results else [results]
 
 
-def apply(op: Op, values: dict[int, Any]) -> list[Any]:
-    """The results of any op, given the variables that it reads."""
+def apply(op: Op, values: dict[int, Any]) -> list[Array]:
+    """The results of any op, given the `values` of the variables that it reads."""
     operands = [values[x] for x in op.inputs]
     return _control(op, values, operands) if op.bodies else bind(op, *operands)
 
 
-def run_body(body: Body, around: dict[int, Any], *inputs: Any) -> list[Any]:
-    values = around | dict(zip(body.inputs, inputs, strict=True))
+def run_body(body: Body, around: dict[int, Any], *inputs: Numbers) -> list[Array]:
+    """The outputs of a body. `around` has the values of the variables that enclose it."""
+    values: dict[int, Any] = around | dict(zip(body.inputs, inputs, strict=True))
     for op in body.ops:
         values.update(zip(op.outputs, apply(op, values), strict=True))
     return [values[x] for x in body.outputs]
 
 
-def _control(op: Op, values: dict[int, Any], operands: list[Any]) -> list[Any]:
+def _control(op: Op, values: dict[int, Any], operands: list[Array]) -> list[Array]:
     bodies = [functools.partial(run_body, body, values) for body in op.bodies]
     if op.name == "cond":
         return control.switch(operands[0], bodies)
@@ -46,7 +55,7 @@ def _control(op: Op, values: dict[int, Any], operands: list[Any]) -> list[Any]:
     options = dict(op.params)
     carried = options.pop("carried")
 
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = bodies[0](*carry, *row)
         return results[:carried], results[carried:]
 

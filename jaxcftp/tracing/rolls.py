@@ -1,11 +1,13 @@
-"""A roll of a large array, as a lookup of its rows.
+"""The rewriter's rule for `jnp.roll` on a large array, which becomes a lookup of rows.
 
-`jnp.roll` joins two slices, and on a CPU a join is a branch for each entry, so that no loop which
-holds one is vector code. With lanes last, a lookup moves whole rows, and is several times quicker.
+`jnp.roll` traces to the concatenation of two slices. On a CPU a concatenation costs a branch for
+each entry, which keeps the loop that contains it from being vectorised. With lanes last, each entry
+of the state is a contiguous *row* of copies and lanes, and looking the rows up in their new order
+is several times faster. Both forms only move entries, so their results are identical.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from jax import Array, lax
@@ -17,13 +19,15 @@ from jaxcftp.tracing.lanes import UNROLLED, lanes_of, shape_of
 
 
 class Roll(NamedTuple):
+    """A roll by a fixed distance along one axis."""
+
     source: int  # The variable that is rolled.
     axis: int
-    first: int  # Its entry along that axis that comes first.
+    first: int  # The index along that axis of the entry that moves to the front.
 
 
 def rolls_in(code: Code) -> dict[int, Roll]:
-    """By the variable that holds each one's result."""
+    """Find the rolls in `code`, keyed by the variable that holds the result of each."""
     slices = {op.outputs[0]: op for op in code.main.walk() if op.name == "slice"}
     found = {}
     for op in code.main.walk():
@@ -35,6 +39,7 @@ def rolls_in(code: Code) -> dict[int, Roll]:
 
 
 def _as_roll(code: Code, axis: int, tail: Op, head: Op) -> Roll | None:
+    """The roll that joining two slices makes, if they are `x[first:]` and `x[:first]`."""
     shape, first = code.types[tail.inputs[0]].shape, tail.params["start_indices"][axis]
 
     def takes(op: Op, start: int, end: int) -> bool:
@@ -49,14 +54,15 @@ def _as_roll(code: Code, axis: int, tail: Op, head: Op) -> Roll | None:
     return Roll(tail.inputs[0], axis, first) if is_roll else None
 
 
-def suits(x: object) -> bool:
-    """Whether this is a large array whose rows of lanes are long enough for vector code."""
+def suits(x: object) -> TypeGuard[Array]:
+    """Whether `x` is a large array with enough lanes for vector code."""
     if not isinstance(x, Array) or not isinstance(x.dtype, np.dtype):
-        return False  # It is keys.
+        return False  # An array of keys.
     return lanes_of(x)[-1] >= VECTOR and math.prod(shape_of(x)) > UNROLLED
 
 
 def rolled(x: Array, roll: Roll) -> Array:
+    """Apply a roll to an array that has lanes last."""
     shape = shape_of(x)
     side, stride = shape[roll.axis], math.prod(shape[roll.axis + 1 :])
     row = lax.iota(np.int32, math.prod(shape)).reshape(shape)

@@ -1,4 +1,9 @@
-"""The base of the kernels that run a user's traced step for many copies and lanes at once."""
+"""The base class of the kernels that run a user's traced step for many copies and lanes at once.
+
+It chooses the layout of the states, suggests a width for the tiles, and runs the step through the
+rewriter. If the step cannot be rewritten, it is batched by `jax.vmap`, which is slower and samples
+the same law with the same keys.
+"""
 
 import abc
 import dataclasses
@@ -14,39 +19,45 @@ from jax import Array
 from jaxcftp.core.kernel import DISPATCH_BYTES, VECTOR, Hints, Kernel
 from jaxcftp.core.pytree import STATIC
 from jaxcftp.core.types import PyTree
-from jaxcftp.tracing import lanes as last
 from jaxcftp.tracing import rewrite
 from jaxcftp.tracing.fresh import Traced
+from jaxcftp.tracing.lanes import UNROLLED, alone, lanes_of, shared, spread
 
 _log = logging.getLogger(__name__)
 
-_LEAST_LANES, _MOST_LANES = 32, 4096
-_CACHE_BYTES = 2**19  # of working memory, which a tile on a CPU should fit if it can
-_BOUNDS_BYTES = 2**16  # of bounds, which a tile of a cheap step should fill
-_WIDE_BYTES = 2**25  # the most that a tile takes in order to have lanes last
+_MIN_LANES, _MAX_LANES = 32, 4096
+_CACHE_BYTES = 2**19  # On a CPU, a tile's working memory should fit in this if it can.
+_BOUNDS_BYTES = 2**16  # The bounds of a tile should be at least this large if the step is cheap.
+_WIDE_BYTES = 2**25  # The most memory that a tile may take to be wide enough for lanes last.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stepping(Kernel):
-    """States are [*shape, copies, lanes] if `lanes_last`, and otherwise [lanes, copies, *shape]."""
+    """A kernel whose bounds are copies of a state, all moved by one traced function.
 
-    move: Traced  # of one state and a key
+    Each leaf of the states has the shape `[*shape, copies, lanes]` if `lanes_last` is true, and
+    `[lanes, copies, *shape]` otherwise. The copies in a lane share that lane's key.
+    """
+
+    move: Traced  # The step, as a function of one state and one key.
     lanes_last: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
 
     def in_tiles_of(self, lanes: int, platform: str = "cpu", spare_cores: bool = False) -> Self:
+        """Put lanes last if that suits the step, and the tile is wide or the state is small."""
         entries = sum(math.prod(x.shape) for x in jax.tree.leaves(self.move.returns))
-        wide = lanes >= VECTOR or entries <= last.UNROLLED
+        wide = lanes >= VECTOR or entries <= UNROLLED
         return dataclasses.replace(self, lanes_last=wide and self.move.analysis.lanes_last)
 
     @abc.abstractmethod
     def working_bytes(self) -> int:
-        """The most memory that the user's code needs for one lane."""
+        """The peak memory that the user's code needs for one lane, in bytes."""
 
     def hints(self, lane_bytes: int = 1) -> Hints:
+        """Suggest a tile that fits the cache, unless the step needs more lanes to be efficient."""
         working = max(self.working_bytes(), lane_bytes)
-        lanes = min(_CACHE_BYTES // working, _MOST_LANES)
+        lanes = min(_CACHE_BYTES // working, _MAX_LANES)
         if self.move.analysis.lanes_last and VECTOR * working <= _WIDE_BYTES:
-            least = min(_LEAST_LANES, _WIDE_BYTES // working)
+            least = min(_MIN_LANES, _WIDE_BYTES // working)
         elif working <= _CACHE_BYTES // VECTOR:
             least = _BOUNDS_BYTES // lane_bytes
         else:
@@ -58,23 +69,24 @@ class Stepping(Kernel):
         )
 
     def laid_out(self, states: PyTree) -> PyTree:
-        """From [lanes, copies, *shape]."""
+        """Convert states from `[lanes, copies, *shape]` to this kernel's layout."""
         return jax.tree.map(_lanes_to_back, states) if self.lanes_last else states
 
     def by_lane(self, states: PyTree) -> PyTree:
-        """Undo `laid_out`."""
+        """Convert states from this kernel's layout to `[lanes, copies, *shape]`."""
         return jax.tree.map(_lanes_to_front, states) if self.lanes_last else states
 
     def moved(self, states: PyTree, keys: Array) -> PyTree:
-        """Every copy after one step. The plain step has the bits of the rewritten one."""
+        """Move every copy by one step. There is one key for each lane."""
         if not self.move.analysis.rewritable:
             _log.info(
-                "The step runs as written, because it has side effects or draws from a gamma."
+                "The step is not rewritten for speed, because it has side effects or draws from a "
+                "gamma distribution. It runs as written, and the samples are still exact."
             )
         else:
             try:
                 return self._rewritten(states, keys)
-            except Exception as error:  # A new JAX may bring anything, and the job must still run.
+            except Exception as error:  # A new JAX may break a rule, but the job must still run.
                 _log.warning(
                     "The step runs as written, which is exact but slower, because jaxcftp failed "
                     "to rewrite it. Please report this: %r",
@@ -84,22 +96,24 @@ class Stepping(Kernel):
         return self.laid_out(_each(self.move)(self.by_lane(states), keys))
 
     def _rewritten(self, states: PyTree, keys: Array) -> PyTree:
+        """With lanes first, the rewriter runs one copy in one lane, and `vmap` batches that."""
         move, analysis = self.move, self.move.analysis
         stored = analysis.stored if self.lanes_last else analysis.stored_lanes_first
 
         def run(states: PyTree, keys: Array) -> PyTree:
-            inputs = [*map(last.shared, move.constants), *jax.tree.leaves(states), keys]
+            inputs = [*map(shared, move.constants), *jax.tree.leaves(states), keys]
             return jax.tree.unflatten(move.results, rewrite.run(move.code, inputs, stored))
 
         def one(*args: PyTree) -> PyTree:
-            return jax.tree.map(last.alone, run(*jax.tree.map(last.shared, args)))
+            return jax.tree.map(alone, run(*jax.tree.map(shared, args)))
 
         if not self.lanes_last:
             return _each(one)(states, keys)
         after = run(states, keys[None])
-        return jax.tree.map(lambda x, y: last.spread(x, last.lanes_of(y)), after, states)
+        return jax.tree.map(lambda x, y: spread(x, lanes_of(y)), after, states)
 
     def started(self, copies: PyTree, lanes: int) -> PyTree:
+        """The same `[copies, *shape]` states in each of `lanes` lanes, in this kernel's layout."""
         return self.laid_out(jax.tree.map(lambda x: jnp.broadcast_to(x, (lanes, *x.shape)), copies))
 
 

@@ -1,11 +1,15 @@
-"""The rules for operations that combine many entries: sums, products, extremes and sorting.
+"""The interval rules for operations that combine many entries: sums, products, extremes and sorts.
 
-If any entry of an operand could be NaN, the whole result may be anything until the operands are
-points.
+A sum, a maximum, a minimum and the k-th smallest entry are all nondecreasing in every entry, so
+their ranges come from applying the plain op to the lows and to the highs. That holds for a float
+sum too, as long as its terms are added in a fixed order, since each rounded addition is
+nondecreasing. Products and positions need arguments of their own, which are given with their rules.
+
+The checks for NaN are coarse. In most of these rules, if any entry of an operand could be NaN, the
+whole result may be anything until all the entries are points.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,7 @@ from jaxcftp.tracing.code import Op
 from jaxcftp.tracing.intervals.elementwise import approximated, is_unbounded
 from jaxcftp.tracing.intervals.facts import PRODUCT_SLACK, is_real, product_terms
 from jaxcftp.tracing.intervals.ranges import (
+    Flag,
     NoRule,
     Range,
     Rule,
@@ -34,26 +39,27 @@ from jaxcftp.tracing.intervals.ranges import (
 from jaxcftp.tracing.plain import bind
 
 _BFLOAT16_EPS = 2.0**-7
-_LOG_SUM_ULP = 64
-_OF_TWO_VECTORS = (((0,), (0,)), ((), ()))
+_LOG_SUM_ULP = 64  # The margin for the rounding of `cumlogsumexp`.
+_OF_TWO_VECTORS = (((0,), (0,)), ((), ()))  # The `dimension_numbers` of an inner product.
 
 
 def all_points(operands: Sequence[Range]) -> Array:
+    """A scalar bool: whether every entry of every operand is a point."""
     return all_of(x.is_point().all() for x in operands if not x.is_known)
 
 
-def _checked(result: Range, operands: Sequence[Range], plain: Array, doubt: Any = False) -> Range:
+def _checked(result: Range, operands: Sequence[Range], plain: Array, doubt: Flag = False) -> Range:
     has_nan = any_of(may_hold_nan([x]).any() for x in operands)
     return guarded(result, doubt | has_nan, all_points(operands), plain)
 
 
 def sum_of(function: Callable[..., Array], operands: Sequence[Range], is_risky: bool) -> Range:
-    """For a function that adds up entries of its operands, in a fixed order."""
+    """The range of a function that adds up entries of its operands in a fixed order."""
     result = Range(function(*lows(operands)), function(*highs(operands)))
     if not is_risky:
         return result
     if is_real(result.dtype):
-        # A NaN among the terms makes its own sum NaN, so the others need not be in doubt.
+        # A NaN term makes an end of its own sum NaN, so the other sums need not be in doubt.
         return guarded(result, is_unbounded(result), all_points(operands), result.low)
     as_floats = [x.astype(np.float32) for x in operands]
     exact = Range(function(*lows(as_floats)), function(*highs(as_floats)))
@@ -62,7 +68,7 @@ def sum_of(function: Callable[..., Array], operands: Sequence[Range], is_risky: 
 
 
 def extreme_of(function: Callable[..., Array], operands: Sequence[Range], is_risky: bool) -> Range:
-    """For a function that picks entries by their order."""
+    """The range of a function that takes maxima or minima of entries of its operands."""
     result = Range(function(*lows(operands)), function(*highs(operands)))
     return _checked(result, operands, result.low) if is_risky else result
 
@@ -82,12 +88,13 @@ def _logical(site: Site, x: Range) -> Range:
 
 
 def _log_of_sum(site: Site, x: Range) -> Range:
+    """`cumlogsumexp` is nondecreasing in every entry, apart from its rounding errors."""
     result = approximated(site, x.map(site), _LOG_SUM_ULP, all_points([x]), scale=1)
     return _checked(result, [x], site(x.low))
 
 
 def _product(site: Site, x: Range) -> Range:
-    """It rises with its factors if none is negative. Otherwise only its size is bounded."""
+    """A product rises with its factors if none is negative. If not, only its size is bounded."""
     size = site(x.magnitude())
     rises = (x.low >= 0).all() | all_points([x])
     result = chosen(rises, x.map(site), Range(-size, size))
@@ -98,12 +105,19 @@ def _product(site: Site, x: Range) -> Range:
 
 
 def _position_of_extreme(site: Site, x: Range) -> Range:
-    """From the first entry that could be the extreme one to the last. A tie goes to the first."""
-    (axis,), leader = site.op.params["axes"], site(x.low if site.op.name == "argmax" else x.high)
+    """`argmax` or `argmin` lies between the first and last entries that could win.
+
+    For `argmax`, the maximum is at least the greatest low, the `record`, which is first reached at
+    `leader`. An entry could win only if its high exceeds the record, or equals it and the entry is
+    not after the leader, since the first of equal entries wins. `argmin` is the mirror image.
+    """
+    (axis,) = site.op.params["axes"]
     if site.op.name == "argmax":
+        leader = site(x.low)
         best, record = x.high, x.low.max(axis, keepdims=True)
         could_beat = best > record
     else:
+        leader = site(x.high)
         best, record = x.low, x.high.min(axis, keepdims=True)
         could_beat = best < record
     place = lax.broadcasted_iota(leader.dtype, best.shape, axis)
@@ -120,7 +134,11 @@ def _position_of_extreme(site: Site, x: Range) -> Range:
 
 
 def _sort(site: Site, *operands: Range) -> list[Range]:
-    """The k-th least key rises with every key. Whatever is sorted along with it may go anywhere."""
+    """The k-th smallest key is nondecreasing in every key.
+
+    The other operands are permuted along with the keys. Unless the keys are points, the permutation
+    is unknown, so each of their entries gets the hull of its whole row.
+    """
     axis, keys = site.op.params["dimension"], operands[: site.op.params["num_keys"]]
     others = operands[len(keys) :]
     low, high = (bind(site.op, *lows(keys), *ends(others)) for ends in (lows, highs))
@@ -137,7 +155,8 @@ def _anywhere(x: Range, axis: int) -> Range:
     return hull_along(x, axis, may_be_nan=True).map(lambda end: jnp.expand_dims(end, axis))
 
 
-def _top(site: Site, x: Range) -> list[Range]:
+def _top_k(site: Site, x: Range) -> list[Range]:
+    """In `top_k`, the values are nondecreasing in every entry. Their positions may be anywhere."""
     (low, places), high = bind(site.op, x.low), site(x.high)
     last = x.low.shape[site.op.params.get("axis", -1)] - 1
     every = Range(jnp.zeros_like(places), jnp.full_like(places, last))
@@ -145,7 +164,7 @@ def _top(site: Site, x: Range) -> list[Range]:
 
 
 def _bilinear(site: Site, a: Range, b: Range) -> Range:
-    """A matrix product or a convolution. Its terms may be summed in another order than plainly."""
+    """A matrix product or a convolution. It may add its terms in another order than the step."""
     if a.dtype == bool:
         return Range(site(a.low, b.low), site(a.high, b.high))
     result = _by_signs(site, a, b) if a.is_known or b.is_known else _from_lows(site, a, b)
@@ -160,7 +179,11 @@ def _bilinear(site: Site, a: Range, b: Range) -> Range:
 
 
 def _by_signs(site: Site, a: Range, b: Range) -> Range:
-    """A known factor's positive entries take one end of the other, and its negative the other."""
+    """The product of a known factor and an uncertain one.
+
+    The product is least when the known factor's positive entries multiply the other's lows, and its
+    negative entries multiply the highs. It is greatest the other way round.
+    """
     known, other = (a.low, b) if a.is_known else (b.low, a)
 
     def product(factor: Array, x: Array) -> Array:
@@ -179,7 +202,14 @@ def _by_signs(site: Site, a: Range, b: Range) -> Range:
 
 
 def _from_lows(site: Site, a: Range, b: Range) -> Range:
-    """The product of the lows, and the most that it can fall and rise as the factors rise."""
+    """The product of two uncertain factors.
+
+    Write the factors as `a.low + s` and `b.low + t`, where `s` and `t` lie between 0 and the widths
+    of the ranges. The product is that of the lows plus `a.low * t + s * b.low + s * t`. The sum of
+    those terms is bounded below by `fall` and above by `rise`, which are both 0 on points. This is
+    not how the step computes the product, so a float result gets a margin for rounding unless it
+    feeds the state.
+    """
     dtype = jax.eval_shape(site.__call__, a.low, b.low).dtype
     a, b = a.astype(dtype), b.astype(dtype)
     a_width, b_width = a.high - a.low, b.high - b.low
@@ -191,7 +221,7 @@ def _from_lows(site: Site, a: Range, b: Range) -> Range:
         (a_width, jnp.maximum(b.low, 0)),
         (a.magnitude(), b.magnitude()),
     ]
-    # One batch of products compiles much sooner than six.
+    # One batched product compiles much faster than six separate ones.
     plain, *moves, size = jax.vmap(site.__call__)(*map(jnp.stack, zip(*factors, strict=True)))
     fall, rise = moves[0] + moves[1], moves[2] + moves[3]
     if not is_real(plain.dtype) or site.feeds_the_state:
@@ -202,8 +232,11 @@ def _from_lows(site: Site, a: Range, b: Range) -> Range:
     return Range(plain + (fall - margin), plain + (rise + margin))
 
 
-def product_epsilon(op: Op, dtype: Any) -> float:
-    """An accelerator rounds a product's factors to fewer bits, unless it is told not to."""
+def product_epsilon(op: Op, dtype: np.dtype) -> float:
+    """The relative rounding error of one term of a matrix product or a convolution.
+
+    An accelerator may round the factors to bfloat16, unless the op asks for the highest precision.
+    """
     is_exact = op.params["precision"] == (lax.Precision.HIGHEST,) * 2
     coarsest = 0 if is_exact or jax.default_backend() == "cpu" else _BFLOAT16_EPS
     own = jnp.finfo(dtype if is_real(dtype) else np.float32).eps
@@ -219,6 +252,6 @@ RULES: dict[str, Rule] = {
     "cumlogsumexp": _log_of_sum,
     **dict.fromkeys(("argmax", "argmin"), _position_of_extreme),
     "sort": _sort,
-    "top_k": _top,
+    "top_k": _top_k,
     **dict.fromkeys(("dot_general", "conv_general_dilated"), _bilinear),
 }

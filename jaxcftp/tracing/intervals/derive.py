@@ -1,9 +1,18 @@
-"""The step of the bounding chain, derived from a trace of the plain step.
+"""Derive the step of the bounding chain from a trace of the user's step.
 
-The bounds start as the *box* from `bottom` to `top`, and are cut back to it after each step, since
-loose ranges may pass it. That is right only if the plain step never leaves the box. Where the
-facts do not prove so, the plain step is also run from the two corners of the bounds, and any sign
-that it leaves the box is noted.
+`derive` finds the facts about the trace, simplifies it, and traces the interpreter as it runs the
+result on ranges. The new trace is an ordinary step whose state is `Bounds`.
+
+The bounds start as the *box* from `bottom` to `top`. A loose range may extend beyond the box, so
+the bounds are clipped to it after each step. That is sound only if the user's step never leaves the
+box. If the facts prove that it cannot, neither clipping nor checking is needed. Otherwise every
+step checks for two signs of leaving, and records them in `Bounds.left`:
+
+- The range of some entry lies wholly outside the box, or is surely NaN.
+- The plain step leaves the box from one of the two *corners* of the bounds, which are the state of
+  all the lows and the state of all the highs.
+
+These checks can miss a step that leaves the box only from other states.
 """
 
 import contextlib
@@ -31,26 +40,34 @@ from jaxcftp.tracing.intervals.ranges import Range, any_of, as_range
 from jaxcftp.tracing.intervals.run import Interpreter, Values
 from jaxcftp.tracing.intervals.simplify import simplified
 
-# An infinite end stands for 2 to this share of the type's greatest exponent: 2¹⁰⁰ in float32.
+# An infinite end stands for 2 to the power of this fraction of the dtype's greatest exponent, which
+# is 2¹⁰⁰ in float32.
 _FAR_EXPONENT = 100 / 128
 _is_bounding = contextvars.ContextVar("is_bounding", default=False)
 
 
 class Bounds(NamedTuple):
-    low: list[Array]  # For each leaf of the state.
-    high: list[Array]
+    """The state of the bounding chain."""
+
+    low: list[Array]  # For each leaf of the state, the least value of each entry.
+    high: list[Array]  # Likewise the greatest.
     left: Numbers | None  # Whether the step has been seen to leave the box; None if it cannot.
 
 
 class Derived(NamedTuple):
-    move: Traced  # Of `Bounds` and a key.
-    box: list[Numbers]  # For each leaf, the first bounds, stacked.
+    """A bounding chain, ready for the kernel of `Bounded`."""
+
+    move: Traced  # The step, as a function of `Bounds` and a key.
+    box: list[Numbers]  # For each leaf, the initial bounds as [2, *shape].
     stays_inside: bool  # Whether the step is proved never to leave the box.
 
 
 @contextlib.contextmanager
 def bounding() -> Iterator[None]:
-    """A step that is traced inside this may take an equal form whose ranges are tighter."""
+    """Mark the steps traced in this context as ones that will be run on ranges.
+
+    A library step, such as `mcmc.gibbs`, can then choose an equivalent form with narrower ranges.
+    """
     token = _is_bounding.set(True)
     try:
         yield
@@ -59,15 +76,27 @@ def bounding() -> Iterator[None]:
 
 
 def is_bounding() -> bool:
+    """Whether the step now being traced will be run on ranges."""
     return _is_bounding.get()
 
 
 def derive(step: Traced, ends: Sequence[Numbers]) -> Derived:
-    """`ends` has `bottom` and `top` stacked, for each leaf. An op with no rule is a TypeError."""
+    """Derive the bounding chain of a step.
+
+    Args:
+        step: The trace of `step(state, key)`.
+        ends: For each leaf of the state, `bottom` and `top` stacked as `[2, *shape]`.
+
+    Returns:
+        The step of the bounds, their initial box, and whether the step provably stays in it.
+
+    Raises:
+        TypeError: If an op with no rule is applied to a value that depends on the state.
+    """
     reaches_infinity = _reaches_infinity(step.code)
     box = [x if reaches_infinity else _finite(x) for x in ends]
-    key = facts.nothing_known(np.complex64)
-    given = *map(facts.of_constant, step.constants), *map(facts.of_state, box), key
+    # The step's inputs are its constants, the state and the key.
+    given = *map(facts.of_constant, step.constants), *map(facts.of_state, box), facts.UNKNOWN
     analysis = _analysed(step.code, len(step.constants), given)
     results = zip(analysis.knowledge.results, box, strict=True)
     stays_inside = all(_is_within(found, end) for found, end in results)
@@ -77,7 +106,10 @@ def derive(step: Traced, ends: Sequence[Numbers]) -> Derived:
 
 
 def _finite(ends: Numbers) -> Numbers:
-    """Infinite bounds would stay infinite under any sum, and be NaN under a product with 0."""
+    """Replace infinite ends by huge finite ones, from which a contracting chain can return.
+
+    Infinite bounds would stay infinite under any sum, and would become NaN in a product with 0.
+    """
     if not is_real(ends.dtype):
         return ends
     xp = jnp if is_traced(ends) else np
@@ -85,21 +117,26 @@ def _finite(ends: Numbers) -> Numbers:
 
 
 def _far(dtype: np.dtype) -> float:
+    """The finite number that stands for an infinite end."""
     return 2.0 ** int(_FAR_EXPONENT * jnp.finfo(dtype).maxexp)
 
 
 def _reaches_infinity(code: Code) -> bool:
-    """Whether the step may put an infinite literal into the state, as a value like any other."""
+    """Whether the step may copy an infinite literal into the state.
+
+    Infinity is then a true state of the chain, and the box must contain it.
+    """
     found = {name for name, x in code.literals.items() if is_real(x.dtype) and np.isinf(x)}
     if not found:
         return False
     keeps = {*MOVES, "convert_element_type", "cond", "scan", "while"}
     changed = {x for op in code.main.walk() if op.name not in keeps for x in op.outputs}
-    among = {x for x, kind in enumerate(code.types) if x not in changed}
+    among = {x for x in range(len(code.types)) if x not in changed}
     return not depending_on(code, found, among).isdisjoint(code.main.outputs)
 
 
 def _is_within(found: Facts, ends: Numbers) -> bool:
+    """Whether the facts prove that every entry of a leaf stays between its ends."""
     if is_traced(ends) or found.may_be_nan:
         return False
     return (
@@ -110,8 +147,10 @@ def _is_within(found: Facts, ends: Numbers) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Analysis:
+    """A simplified step, with what is known about its variables."""
+
     knowledge: Knowledge
-    uncertain: frozenset[int]
+    uncertain: frozenset[int]  # The variables that depend on the state.
     constants: int  # How many inputs come before the state.
 
 
@@ -122,7 +161,7 @@ def _analysed(code: Code, constants: int, given: tuple[Facts, ...]) -> _Analysis
 
 @functools.lru_cache(maxsize=KEPT)
 def _traced(analysis: _Analysis, stays_inside: bool, x64: bool) -> Traced:
-    """Its first arguments are the step's constants and the box."""
+    """Trace `_advance`. `x64` is only part of the cache's key, as it changes the trace."""
     code = analysis.knowledge.code
     *inputs, key = types_of([code.types[x] for x in code.main.inputs])
     constants, state = inputs[: analysis.constants], inputs[analysis.constants :]
@@ -141,6 +180,7 @@ def _traced(analysis: _Analysis, stays_inside: bool, x64: bool) -> Traced:
 def _advance(
     analysis: _Analysis, constants: list[Array], box: list[Array], bounds: Bounds, key: Array
 ) -> Bounds:
+    """One step of the bounding chain."""
     code = analysis.knowledge.code
     state = [Range(*ends) for ends in zip(bounds.low, bounds.high, strict=True)]
     reals = {x for x, kind in enumerate(code.types) if is_real(getattr(kind, "dtype", bool))}
@@ -154,6 +194,7 @@ def _advance(
     left, low, high = [bounds.left], [], []
     from_corners = _from_corners(analysis, values, state)
     for result, (bottom, top), reached in zip(results, box, from_corners, strict=True):
+        # `~(low <= top)`, unlike `low > top`, is also true if the result is surely NaN.
         left.append((~(result.low <= top) | (result.high < bottom)).any())
         left.append(_is_outside(reached, bottom[None], top[None]))
         low.append(jnp.clip(result.low, bottom, top))
@@ -163,7 +204,10 @@ def _advance(
 
 
 def _from_corners(analysis: _Analysis, values: Values, state: list[Range]) -> list[Array]:
-    """For each leaf, the plain step from the lows and from the highs, with the same draws."""
+    """For each leaf, the plain step from the lows and from the highs, as `[2, *shape]`.
+
+    The variables that do not depend on the state, such as the draws, are reused from `values`.
+    """
     main = analysis.knowledge.code.main
     names = main.inputs[analysis.constants : -1]
 
@@ -178,7 +222,10 @@ def _from_corners(analysis: _Analysis, values: Values, state: list[Range]) -> li
 
 
 def _is_outside(x: Array, bottom: Array, top: Array) -> Array:
-    """From a corner that stands for infinity, a step may overflow or go further out."""
+    """Whether any entry is outside the box, other than past an end that stands for infinity.
+
+    From a corner at such an end, a valid step may overflow or move further out.
+    """
     below, above = x < bottom, x > top
     if is_real(bottom.dtype):
         below &= bottom > -_far(bottom.dtype)

@@ -1,14 +1,22 @@
-"""Tight bounds for f(y) - f(x), where x and y differ in a few entries.
+"""Narrow ranges for `f(y) - f(x)`, where `x` and `y` differ in only a few entries.
 
-Metropolis and Gibbs steps subtract two values of one log density. Each has a wide range, but most
-of their terms are the same and cancel. So the two computations are followed back side by side, and
-the *change* in each variable is bounded by itself: it is 0 where the two agree, it passes through
-sums, and it has the product rule in products. Those rules are true of exact arithmetic, so each
-gets a margin for rounding. The result only narrows the plain range of the subtraction.
+Metropolis and Gibbs steps subtract two values of the same log density. Each value has a wide range,
+but most of their terms are equal and cancel. So the two computations are followed backwards side by
+side. Two ops that do the same thing, one in each computation, are *twins*. The *change* of a
+variable is its new value minus its twin's old value, and gets a range of its own:
+
+- The change is 0 where the two computations use the same variable.
+- An op that moves entries moves their changes, and a linear op, such as a sum, is applied to them.
+- For a product, `a1 * b1 - a0 * b0` equals `(a1 - a0) * b1 + a0 * (b1 - b0)`.
+- An entry of any elementwise op is unchanged if its operands are unchanged and it is finite.
+- In any other case, the change is bounded by subtracting the two ranges.
+
+The identities for sums and products hold in exact arithmetic, so each gets a margin for rounding,
+and is not used for integers that could overflow. The final change is only intersected with the
+ordinary range of the subtraction, through a `narrowed` op, which keeps the result exact on points.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,24 +38,31 @@ from jaxcftp.tracing.intervals.facts import (
 from jaxcftp.tracing.intervals.ranges import Range, Site, all_of, as_range, chosen
 from jaxcftp.tracing.intervals.shares import NARROWED
 
-Change = int | None  # The variable that holds a change, or None if there is none.
+Change = int | None  # The variable that holds a change, or None if nothing changes.
 _LINEAR = {"add", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
-_MOST_DEPTH = 200
+_MAX_DEPTH = 200  # How many ops back the two computations are followed.
+_EXACT_IN_FLOAT32 = 2**23  # Sums of whole numbers below this are not rounded.
+_EXACT_IN_ANY_FLOAT = 2**8  # Whole numbers below this are exact even in bfloat16.
+_SAFETY = 4  # The factor by which a margin exceeds one epsilon for each term.
 _ANY_NUMBER = Facts(-math.inf, math.inf)
 
 
-def _subtracted(new: Array, old: Array, *_: Array, dtype: Any, **__: Any) -> Array:
+def _subtracted(new: Array, old: Array, *_: Array, dtype: np.dtype, **__: object) -> Array:
     return jnp.asarray(new).astype(dtype) - jnp.asarray(old).astype(dtype)
 
 
-# Its operands are a result and its twin, their operands, and the changes in those.
+# The plain value of this op is its first operand minus its second. `change_rule` uses the others.
 CHANGE = Composite("change", _subtracted)
 _ZEROS = Composite("zeros", lambda shape, dtype: jnp.zeros(shape, dtype))
+# Two placeholder variables. They differ, so that no rule mistakes a product for a square.
+_TWO_OPERANDS = (-1, -2)
+_ADD = Op(Composite("add", lax.add), {}, _TWO_OPERANDS, (), (), partitionable=True)
+_MUL = Op(Composite("mul", lax.mul), {}, _TWO_OPERANDS, (), (), partitionable=True)
 
 
 def refined(builder: Builder, op: Op, result: int) -> int:
-    """`result`, with a narrower range if `op` subtracts two values that share terms."""
+    """Return `result`, or a narrowed copy of it if `op` subtracts values that share terms."""
     kind = builder.types[result]
     if op.name != "sub" or not builder.uncertain.issuperset(op.inputs):
         return result
@@ -61,26 +76,32 @@ def refined(builder: Builder, op: Op, result: int) -> int:
 
 
 def _as_difference(change: Range, new: Range, old: Range) -> tuple[Range, Array]:
-    """A difference of integers may have wrapped round, unless its type surely holds the change."""
+    """The range of `new - old` in their own dtype, and where that range is valid.
+
+    A float subtraction rounds once more. An integer one may wrap round unless the change fits its
+    dtype.
+    """
     like = new.dtype
     if is_real(like):
         margin = 2 * float(jnp.finfo(like).eps) * change.magnitude()
         result = Range(change.low - margin, change.high + margin)
         return result.astype(like), all_of(jnp.isfinite(x.magnitude()) for x in (change, new, old))
     limits = jnp.iinfo(like)
-    holds = (change.low >= max(limits.min, -(2**23))) & (change.high <= min(limits.max, 2**23))
+    least, most = max(limits.min, -_EXACT_IN_FLOAT32), min(limits.max, _EXACT_IN_FLOAT32)
+    holds = (change.low >= least) & (change.high <= most)
     return Range(jnp.ceil(change.low), jnp.floor(change.high)).astype(like), holds
 
 
 class _Twins:
-    """Follows two computations back side by side."""
+    """Follows two computations backwards side by side, and adds ops that compute their changes."""
 
     def __init__(self, builder: Builder, dtype: np.dtype) -> None:
         self._builder, self._dtype = builder, dtype
         self._found: dict[tuple[int, int], Change] = {}
-        self.share_terms = False
+        self.share_terms = False  # Whether an uncertain variable was found in both.
 
     def change(self, new: int, old: int, depth: int = 0) -> Change:
+        """The variable that holds `new - old`, or None if they are the same variable."""
         if new == old:
             self.share_terms |= new in self._builder.uncertain
             return None
@@ -89,9 +110,10 @@ class _Twins:
         return self._found[new, old]
 
     def _first_change(self, new: int, old: int, depth: int) -> Change:
+        """The work of `change`, for a pair that has not been seen before."""
         builder = self._builder
         first, second = builder.makers.get(new), builder.makers.get(old)
-        if depth > _MOST_DEPTH or builder.uncertain.isdisjoint((new, old)):
+        if depth > _MAX_DEPTH or builder.uncertain.isdisjoint((new, old)):
             return self._new(new, [new, old])
         if first is not None and second is not None and self._are_twins(first, second):
             return self._of_twins(first, second, depth)
@@ -107,6 +129,7 @@ class _Twins:
         return self._new(new, [new, old])
 
     def _are_twins(self, first: Op, second: Op) -> bool:
+        """Whether these are the same op on operands of the same types, and of a supported kind."""
         if first.bodies or len(first.outputs) > 1 or len(first.inputs) != len(second.inputs):
             return False
         kinds = [[self._builder.types[x] for x in op.inputs] for op in (first, second)]
@@ -118,20 +141,18 @@ class _Twins:
             return False
         if first.name == "scatter" and first.params["update_jaxpr"] is not None:
             return False
-        return _moves_alike(first, second) or first.name in {
-            *elementwise.RULES,
-            *_LINEAR,
-            *_PRODUCTS,
-        }
+        supported = {*elementwise.RULES, *_LINEAR, *_PRODUCTS}
+        return _moves_alike(first, second) or first.name in supported
 
     def _of_twins(self, first: Op, second: Op, depth: int) -> Change:
+        """The change in the result of two twin ops, from the changes in their operands."""
         (new,), (old,) = first.outputs, second.outputs
         pairs = list(zip(first.inputs, second.inputs, strict=True))
         if not _moves_alike(first, second):
             changes = [self.change(a, b, depth) for a, b in pairs]
             operands = [*first.inputs, *second.inputs, *(x for x in changes if x is not None)]
             changed = tuple(x is not None for x in changes)
-            return self._new(new, [new, old, *operands], twin=_Held(first), changed=changed)
+            return self._new(new, [new, old, *operands], twin=_OpParameter(first), changed=changed)
         inputs = list(first.inputs)
         for i in range(len(inputs))[MOVES[first.name]]:
             inputs[i] = self._or_zeros(self.change(*pairs[i], depth), inputs[i])
@@ -141,7 +162,7 @@ class _Twins:
     def _like(self, variable: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self._builder.types[variable].shape, self._dtype)
 
-    def _new(self, like: int, inputs: list[int], **params: Any) -> int:
+    def _new(self, like: int, inputs: list[int], **params: object) -> int:
         return self._builder.new(CHANGE, inputs, self._like(like), dtype=self._dtype, **params)
 
     def _or_zeros(self, change: Change, like: int) -> int:
@@ -151,15 +172,15 @@ class _Twins:
         return self._builder.new(_ZEROS, [], kind, shape=kind.shape, dtype=kind.dtype)
 
 
-class _Held:
-    """An op as a parameter, which is compared by identity."""
+class _OpParameter:
+    """Wraps an op so that it can be the parameter of another. It is compared by identity."""
 
     def __init__(self, op: Op) -> None:
         self.op = op
 
 
 def _moves_alike(first: Op, second: Op) -> bool:
-    """Whether both move entries, with the same indices."""
+    """Whether two ops of the same kind only move entries, and use the same indices."""
     if first.name not in MOVES:
         return False
     data = range(len(first.inputs))[MOVES[first.name]]
@@ -168,13 +189,18 @@ def _moves_alike(first: Op, second: Op) -> bool:
 
 
 def change_rule(site: Site, new: Range, old: Range, *others: Range) -> Range:
-    """A change that is not known is from -inf to inf. One that is finite rules NaN out."""
+    """The range of `new - old`.
+
+    `others` has the operands of the new op, those of its twin, and the changes in those that
+    changed. A change that cannot be bounded runs from -inf to inf, and a finite range means that it
+    is not NaN.
+    """
     dtype, twin = site.op.params["dtype"], site.op.params.get("twin")
     a, b = new.astype(dtype), old.astype(dtype)
     plain = Range(a.low - b.high, a.high - b.low)
     if not is_real(new.dtype):  # Only a large integer is rounded.
         size = a.magnitude() + b.magnitude()
-        plain = _spread(plain, jnp.where(size < 2**23, 0, _eps(dtype) * size))
+        plain = _with_margin(plain, jnp.where(size < _EXACT_IN_FLOAT32, 0, _eps(dtype) * size))
     is_finite = all(x.is_finite for x in site.operands[:2])
     if twin is None:
         return _or_unknown(plain)
@@ -186,7 +212,7 @@ def change_rule(site: Site, new: Range, old: Range, *others: Range) -> Range:
     by_rule = None if could_wrap else _by_rule(op, new.dtype, others[0].dtype, news, olds, changes)
     if by_rule is not None and _is_exact(op, new.dtype, others[0].dtype, site.operands[2:4]):
         return by_rule[0]
-    result = _or_unknown(plain if by_rule is None else _spread(*by_rule))
+    result = _or_unknown(plain if by_rule is None else _with_margin(*by_rule))
     if op.name not in elementwise.RULES:
         return result
     is_same = all_of((x.low == 0) & (x.high == 0) for x in changes if x is not None)
@@ -195,8 +221,10 @@ def change_rule(site: Site, new: Range, old: Range, *others: Range) -> Range:
 
 
 def _is_exact(op: Op, dtype: np.dtype, operand_type: np.dtype, operands: list[Facts]) -> bool:
-    """Whether the op only changes the type of small whole numbers."""
-    is_small = not is_real(operand_type) and all(max(-x.least, x.most) < 2**8 for x in operands)
+    """Whether the op only casts small integers to floats, which needs no margin."""
+    is_small = not is_real(operand_type) and all(
+        max(-x.least, x.most) < _EXACT_IN_ANY_FLOAT for x in operands
+    )
     return op.name == "convert_element_type" and is_small and is_real(dtype)
 
 
@@ -208,7 +236,11 @@ def _by_rule(
     olds: list[Range],
     changes: list[Range | None],
 ) -> tuple[Range, Array] | None:
-    """The change in exact arithmetic, and a margin for rounding."""
+    """The change in exact arithmetic and a margin for rounding, or None if no identity applies.
+
+    The margin is proportional to the number of terms, and to `size`, the sum of their absolute
+    values.
+    """
     name, dtype = op.name, news[0].dtype
     sizes = [as_range(a.magnitude() + b.magnitude()) for a, b in zip(news, olds, strict=True)]
     zeros = [as_range(jnp.zeros_like(x.low)) for x in news]
@@ -220,9 +252,11 @@ def _by_rule(
         change, size = filled[0], sizes[0].low
     elif name in _LINEAR:
         change = _applied(op, *filled)
-        size = _applied({"sub": _ADD}.get(name, op), *sizes).magnitude()
-        terms = news[0].low.size // max(size.size, 1) if name == "reduce_sum" else terms
-        terms = news[0].low.shape[op.params["axis"]] if name == "cumsum" else terms
+        size = _applied(_ADD if name == "sub" else op, *sizes).magnitude()
+        if name == "reduce_sum":
+            terms = news[0].low.size // max(size.size, 1)
+        elif name == "cumsum":
+            terms = news[0].low.shape[op.params["axis"]]
     elif name in _PRODUCTS:
         pairs = (changes[0], news[1]), (olds[0], changes[1])
         parts = [_applied(op, a, b) for a, b in pairs if a is not None and b is not None]
@@ -230,10 +264,8 @@ def _by_rule(
         size = _applied(op, *sizes).low
         terms = terms if name == "mul" else product_terms(op, news[1].low.shape)
     elif name == "square" or (name == "integer_pow" and op.params["y"] == 2):
-        change, size = (
-            _applied(_MUL, filled[0], _applied(_ADD, news[0], olds[0])),
-            sizes[0].low ** 2,
-        )
+        change = _applied(_MUL, filled[0], _applied(_ADD, news[0], olds[0]))
+        size = sizes[0].low ** 2
     elif name == "div" and changes[1] is None and news[1].is_known and is_real(result_type):
         change = _applied(_MUL, filled[0], as_range(1 / news[1].low))
         size = sizes[0].low / abs(news[1].low)
@@ -242,20 +274,17 @@ def _by_rule(
     rounding = max(_eps(dtype), _eps(result_type) if is_real(result_type) else 0)
     if name in _PRODUCTS - {"mul"}:
         rounding = max(rounding, arrays.product_epsilon(op, operand_type))
-    return change, 4 * (terms + 1) * rounding * size
-
-
-_ADD, _MUL = (
-    Op(x, {}, (-1, -2), (), (), True)
-    for x in (Composite("add", lax.add), Composite("mul", lax.mul))
-)
+    return change, _SAFETY * (terms + 1) * rounding * size
 
 
 def _applied(op: Op, *operands: Range) -> Range:
-    """The op's own rule, on changes. Whatever is not finite ends as a change that is not known."""
+    """Apply an op's own interval rule to changes, without its checks for NaN and overflow.
+
+    The checks are not needed because `_or_unknown` later discards any range that is not finite.
+    """
     if "preferred_element_type" in op.params:
         op = op._replace(params=op.params | {"preferred_element_type": operands[0].dtype})
-    site = Site(op._replace(inputs=(-1, -2)), [_ANY_NUMBER] * len(operands), is_risky=False)
+    site = Site(op._replace(inputs=_TWO_OPERANDS), [_ANY_NUMBER] * len(operands), is_risky=False)
     if all(x.is_known for x in operands):
         return as_range(site(*(x.low for x in operands)))
     found = (elementwise.RULES | arrays.RULES)[op.name](site, *operands)
@@ -267,7 +296,7 @@ def _eps(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def _spread(x: Range, margin: Array) -> Range:
+def _with_margin(x: Range, margin: Array) -> Range:
     return Range(x.low - margin, x.high + margin)
 
 

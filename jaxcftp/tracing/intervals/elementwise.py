@@ -1,17 +1,31 @@
-"""The rules for operations that work entry by entry.
+"""The interval rules for operations that work entry by entry.
 
-Rounding to the nearest float never decreases, so the ends of a sum, a product, a quotient or a
-square root are found at the ends of the operands. Functions such as `exp` are only approximated,
-and can dip by a few ULP, so their ranges are widened by a margin. There is no margin where the
-result goes on into a real entry of the state, since bounds that are widened at every step could
-never meet. Such an entry is bounded to within those few ULP, as it is by a sandwich.
+A function that is monotone in each operand has its extremes at the ends of the operands' ranges, so
+most rules apply the plain op to those ends. Using the plain op also makes them exact on points.
+
+This holds in floating point too. A sum, product, quotient or square root is the exact result
+rounded to the nearest float, and rounding is nondecreasing, so it preserves monotonicity. No
+outward rounding is needed, because the aim is to bound the value that the step computes, not the
+real number that it approximates.
+
+Three things can break monotonicity:
+
+- An integer can overflow and wrap round. A rule detects that by repeating its work in float32.
+- A NaN or a pole can lie between the ends, as in `0 * inf` or `1 / 0`. Each rule tests for its own
+  cases. These tests and those for overflow are mostly omitted where `facts` proves them needless.
+- Functions such as `exp` are only approximated, and can dip by a few ULP where the true function
+  increases. Their ranges are widened by a margin, except at points. These margins are assumptions
+  about the accuracy of XLA's functions, and are not proved.
+
+The margin is omitted if the result flows into a real entry of the state, because bounds that are
+widened at every step could never meet. Such an entry is bounded only to within those few ULP, as it
+is between the two chains of `Monotone`.
 """
 
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +34,7 @@ from jax import Array, lax
 from jaxcftp.core.elementary import has_rough_functions
 from jaxcftp.tracing.intervals.facts import is_real, limits_of
 from jaxcftp.tracing.intervals.ranges import (
+    Flag,
     Range,
     Rule,
     Site,
@@ -36,13 +51,18 @@ from jaxcftp.tracing.intervals.ranges import (
     wraps_round,
 )
 
-_CLOSE_ULP, _ROUGH_ULP, _SERIES_ULP = 2, 16, 2**13
-_LGAMMA_IS_LEAST = 1.4616321449683622
-_ALMOST_HALF_PI = 1.57
+# Margins for the error of a function, in ULP.
+_CLOSE_ULP = 2  # For `exp`, `log` and `logistic`.
+_ROUGH_ULP = 16  # For most other functions.
+_GAMMA_ULP = 256  # For `lgamma` and `digamma`.
+_SERIES_ULP = 2**13  # For the incomplete gamma and beta functions. On a TPU, it is added to all.
+_LGAMMA_ARGMIN = 1.4616321449683622  # The positive number at which `lgamma` is least.
+_ALMOST_HALF_PI = 1.57  # `tan` is increasing up to its pole at π/2.
+_MAX_SHIFT = 64  # The bits of the widest integer.
 
 
-def checked(site: Site, result: Range, operands: Sequence[Range], doubt: Any = False) -> Range:
-    """Allow for NaN among the operands, and for whatever else puts an entry in `doubt`."""
+def checked(site: Site, result: Range, operands: Sequence[Range], doubt: Flag = False) -> Range:
+    """Guard `result` wherever an operand may be NaN or `doubt` is true. See `ranges.guarded`."""
     doubt = any_of([doubt, may_hold_nan(operands)])
     return guarded(result, doubt, are_points(operands), site(*lows(operands)))
 
@@ -52,19 +72,27 @@ def _checked_if_risky(site: Site, result: Range, operands: Sequence[Range]) -> R
 
 
 def _at_corners(function: Callable[..., Array], operands: Sequence[Range]) -> Range:
-    """For a function that is monotone in each operand, whatever the others are."""
-    ends = [x[:1] if x.is_known else x for x in operands]
+    """The range of a function that is monotone in each operand when the others are fixed.
+
+    Its extremes are among its values at all combinations of the operands' ends.
+    """
+    ends = [(x.low,) if x.is_known else x for x in operands]
     return spanning([function(*corner) for corner in itertools.product(*ends)])
 
 
-def _rising(site: Site, *operands: Range) -> Range:
+def _nondecreasing(site: Site, *operands: Range) -> Range:
+    """The rule for an op that is nondecreasing in every operand, and cannot overflow."""
     return _checked_if_risky(site, Range(site(*lows(operands)), site(*highs(operands))), operands)
 
 
 def _arithmetic(
-    ends: Callable[..., Range], nan: Callable[..., Any] = lambda *_: False
+    ends: Callable[..., Range], nan: Callable[..., Flag] = lambda *_: False
 ) -> Callable[..., Range]:
-    """A rule from the `ends` of an exact result, and a test for `nan` between those ends."""
+    """Make the rule for an op that can overflow or give NaN.
+
+    `ends(site, *operands)` is the range of the result if neither happens. `nan(result, *operands)`
+    tells where a float result could be NaN although neither of its ends is.
+    """
 
     def rule(site: Site, *operands: Range) -> Range:
         result = ends(site, *operands)
@@ -81,38 +109,47 @@ def _arithmetic(
 
 
 def _sum(site: Site, a: Range, b: Range) -> Range:
+    """The ends for `a + b`, or any op that is nondecreasing in both operands."""
     return Range(site(a.low, b.low), site(a.high, b.high))
 
 
 def _difference(site: Site, a: Range, b: Range) -> Range:
+    """The ends for `a - b`, or any op that is nondecreasing in `a` and nonincreasing in `b`."""
     return Range(site(a.low, b.high), site(a.high, b.low))
 
 
 def _reversed(site: Site, x: Range) -> Range:
+    """The ends for a nonincreasing op."""
     return Range(site(x.high), site(x.low))
 
 
 def is_unbounded(result: Range, *_: Range) -> Array:
-    """Whether a sum could have had infinite terms of both signs."""
+    """Whether a sum could have infinite terms of both signs, which would make it NaN."""
     return (result.low == -np.inf) & (result.high == np.inf)
 
 
 def _oriented(x: Range, factor: Array, least: float, most: float) -> Range:
-    """The ends of `x`, swapped wherever a known factor, from `least` to `most`, is negative."""
-    if least >= 0 or most < 0:
-        return x if least >= 0 else Range(x.high, x.low)
+    """Swap the ends of `x` wherever a known `factor` is negative.
+
+    `least` and `most` bound the factor. If they decide its sign, no test is needed at run time.
+    """
+    if least >= 0:
+        return x
+    if most < 0:
+        return Range(x.high, x.low)
     is_negative = jnp.signbit(factor) if is_real(factor.dtype) else factor < 0
     return chosen(is_negative, Range(x.high, x.low), x)
 
 
 def _product(site: Site, a: Range, b: Range) -> Range:
+    """The ends for `a * b`. Special cases save corners, and `x * x` is never negative."""
     first, second = site.operands
     if b.is_known:
         return _oriented(a, b.low, second.least, second.most).map(lambda x: site(x, b.low))
     if a.is_known:
         return _oriented(b, a.low, first.least, first.most).map(lambda x: site(a.low, x))
     if site.op.inputs[0] == site.op.inputs[1]:
-        return _about(0, lambda x: site(x, x), a)
+        return _with_turning_point(0, lambda x: site(x, x), a)
     if first.least >= 0 and second.least >= 0:
         return _sum(site, a, b)
     return _at_corners(site, [a, b])
@@ -122,14 +159,18 @@ def _zero_times_infinity(_: Range, a: Range, b: Range) -> Array:
     return (a.holds_zero() & jnp.isinf(b.magnitude())) | (b.holds_zero() & jnp.isinf(a.magnitude()))
 
 
-def _about(turn: float, function: Callable[[Array], Array], x: Range) -> Range:
-    """For a function that is monotone on each side of `turn`."""
+def _with_turning_point(turn: float, function: Callable[[Array], Array], x: Range) -> Range:
+    """The range of a function that is monotone on each side of `turn`.
+
+    Its extremes are at the ends of `x`, or at the value in `x` that is nearest to `turn`.
+    """
     nearest = jnp.clip(np.array(turn, x.dtype), x.low, x.high)
     return spanning([function(x.low), function(nearest), function(x.high)])
 
 
 def _even_or_odd(site: Site, x: Range) -> Range:
-    return _about(0, site, x)
+    """The ends for an op that is monotone on each side of 0, such as `abs` or a power."""
+    return _with_turning_point(0, site, x)
 
 
 def _integer_power(site: Site, x: Range) -> Range:
@@ -139,9 +180,13 @@ def _integer_power(site: Site, x: Range) -> Range:
 
 
 def _across_a_pole(
-    site: Site, result: Range, operands: Sequence[Range], pole_at: Range, doubt: Any = False
+    site: Site, result: Range, operands: Sequence[Range], pole_at: Range, doubt: Flag = False
 ) -> Range:
-    """A pole at 0 is infinite on each side, and -0 and 0 are on different sides of it."""
+    """Guard the result of an op that has a pole where the operand `pole_at` is 0.
+
+    The ends say nothing about a range that crosses the pole. The test uses sign bits, because -0.0
+    and 0.0 compare as equal but lie on opposite sides of it.
+    """
     has_both_signs = jnp.signbit(pole_at.low) != jnp.signbit(pole_at.high)
     is_one_value = are_points(operands) & (~has_both_signs | jnp.isnan(pole_at.low))
     doubt = any_of([doubt, has_both_signs, may_hold_nan(operands)])
@@ -149,11 +194,12 @@ def _across_a_pole(
 
 
 def _quotient(site: Site, a: Range, b: Range) -> Range:
+    """A quotient is monotone in each operand while the divisor keeps its sign."""
     if not is_real(a.dtype):
         return checked(site, _at_corners(site, [a, b]), [a, b], _is_undefined_division(a, b))
     divisor = site.operands[1]
     if b.is_known:
-        least = -1 if divisor.least == 0 else divisor.least  # It could be -0.
+        least = -1 if divisor.least == 0 else divisor.least  # A zero could be -0.0.
         result = _oriented(a, b.low, least, divisor.most).map(lambda x: site(x, b.low))
     else:
         result = _at_corners(site, [a, b])
@@ -166,14 +212,24 @@ def _quotient(site: Site, a: Range, b: Range) -> Range:
 
 
 def _is_undefined_division(a: Range, b: Range) -> Array:
+    """Whether an integer division could divide by 0, or overflow.
+
+    The least signed integer has no negative, so it is in doubt as a divisor or over a negative
+    divisor.
+    """
     least = np.array(limits_of(a.dtype)[0], a.dtype)
-    if not least:
+    if least == 0:  # The type is unsigned.
         return b.holds_zero()
     return b.holds_zero() | (b.low == least) | ((a.low == least) & (b.low < 0))
 
 
 def _remainder(site: Site, a: Range, b: Range) -> Range:
-    """It has the sign of `a`, and rises with `a` until that passes a multiple of `b`."""
+    """The remainder has the sign of `a`, and is smaller in size than `b` and no larger than `a`.
+
+    If `b` is a point, it also increases with `a` until `a` passes a multiple of `b`. For floats, a
+    range that is narrower than half of `b` passes one only if the remainders of its ends are out of
+    order.
+    """
     rising, largest = Range(site(a.low, b.low), site(a.high, b.low)), b.magnitude()
     if is_real(a.dtype):
         in_one_period = (a.high - a.low < largest / 2) & (rising.low <= rising.high)
@@ -187,7 +243,11 @@ def _remainder(site: Site, a: Range, b: Range) -> Range:
 
 
 def widened(x: Range, ulp: float, points: Array, scale: float = 0) -> Range:
-    """By so many ULP of each end plus `scale`, except at `points`. An infinite end stays."""
+    """Move each end outwards by `ulp` ULP of `abs(end) + scale`, except at `points`.
+
+    `scale` is for functions whose error near a zero is absolute, not relative. An infinite end is
+    not made finite.
+    """
     ulp += _SERIES_ULP if has_rough_functions() else 0
     relative = ulp * float(jnp.finfo(x.dtype).eps)
     largest = float(jnp.finfo(x.dtype).max)
@@ -199,7 +259,7 @@ def widened(x: Range, ulp: float, points: Array, scale: float = 0) -> Range:
 
 
 def approximated(site: Site, x: Range, ulp: float, points: Array, scale: float = 0) -> Range:
-    """The range of a function that is only nearly monotone, from its values at the ends."""
+    """The range of a function that is only nearly monotone, from its values `x` at the ends."""
     if site.feeds_the_state:
         return chosen(x.low > x.high, Range(x.high, x.low), x)
     return widened(x, ulp, points, scale)
@@ -211,11 +271,15 @@ def _approximate(
     domain: tuple[float, float] = (-math.inf, math.inf),
     scale: float = 0,
 ) -> Rule:
-    """For a function that is NaN, or not monotone, unless its operands are within `domain`."""
+    """Make the rule for a function that is computed with an error of up to `ulp` ULP.
+
+    `ends` gives its range as if it had no error, which must be valid for operands within `domain`.
+    Outside that, the result may be anything. `scale` is as in `widened`.
+    """
 
     def rule(site: Site, *operands: Range) -> Range:
         result = approximated(site, ends(site, *operands), ulp, are_points(operands), scale)
-        if site.op.name == "logistic":  # So that a probability of 1 stays one.
+        if site.op.name == "logistic":  # The margin must not raise a probability above 1.
             result = result._replace(high=jnp.minimum(result.high, 1))
         if not site.is_risky:
             return result
@@ -233,8 +297,11 @@ def _corners(site: Site, *operands: Range) -> Range:
     return _at_corners(site, operands)
 
 
-def _wave(site: Site, x: Range) -> Range:
-    """A sine or cosine. Between two points it passes their chord by at most width² / 8."""
+def _sinusoid(site: Site, x: Range) -> Range:
+    """The ends for a sine or cosine.
+
+    Its second derivative is at most 1 in size, so it departs from a chord by at most width² / 8.
+    """
     chord, bulge = _at_corners(site, [x]), (x.high - x.low) ** 2 / 8
     return Range(jnp.maximum(chord.low - bulge, -1), jnp.minimum(chord.high + bulge, 1))
 
@@ -245,10 +312,15 @@ def _inverse_root(site: Site, x: Range) -> Range:
 
 
 def _power(site: Site, x: Range, y: Range) -> Range:
-    def raised_to(exponent: Array) -> Range:
-        return _about(0, lambda base: site(base, exponent), x)
+    """`x ** y` is monotone in `y`, and monotone in `x` on each side of 0.
 
-    at_ends = [raised_to(end) for end in (y[:1] if y.is_known else y)]
+    A negative base is bounded only if the exponent is one whole number and no pole is in range.
+    """
+
+    def raised_to(exponent: Array) -> Range:
+        return _with_turning_point(0, lambda base: site(base, exponent), x)
+
+    at_ends = [raised_to(end) for end in ((y.low,) if y.is_known else y)]
     result = spanning([*lows(at_ends), *highs(at_ends)])
     result = approximated(site, result, _ROUGH_ULP, are_points([x, y]))
     is_whole = y.is_point() & (y.low == jnp.floor(y.low))
@@ -257,6 +329,7 @@ def _power(site: Site, x: Range, y: Range) -> Range:
 
 
 def _next_float(site: Site, x: Range, toward: Range) -> Range:
+    """`nextafter` moves its operand by at most one float, in either direction."""
     infinity = jnp.full_like(x.low, np.inf)
     either_way = Range(site(x.low, -infinity), site(x.high, infinity))
     exact = as_range(site(x.low, toward.low))
@@ -264,11 +337,15 @@ def _next_float(site: Site, x: Range, toward: Range) -> Range:
 
 
 def _comparison(ends: Callable[..., Range]) -> Rule:
-    """An operand that is known compares rightly even if it is NaN."""
+    """Make the rule for a comparison, whose low means surely true and high possibly true.
+
+    Only an uncertain operand needs a check for NaN. A known NaN gives the plain answer at both
+    ends.
+    """
 
     def rule(site: Site, a: Range, b: Range) -> Range:
         if site.op.name in ("eq", "ne") and site.op.inputs[0] == site.op.inputs[1]:
-            return spanning([site(a.low, a.low), site(a.high, a.high)])  # A test for NaN.
+            return spanning([site(a.low, a.low), site(a.high, a.high)])  # `x != x` tests for NaN.
         pairs = zip((a, b), site.operands, strict=True)
         is_risky = any(facts.may_be_nan and not x.is_known for x, facts in pairs)
         result = ends(site, a, b)
@@ -282,6 +359,7 @@ def _less(site: Site, a: Range, b: Range) -> Range:
 
 
 def _equal(_: Site | None, a: Range, b: Range) -> Range:
+    """Equality is certain if the ranges are the same point, and possible if they overlap."""
     return Range((a.low == b.high) & (a.high == b.low), (a.low <= b.high) & (b.low <= a.high))
 
 
@@ -291,15 +369,17 @@ def _unequal(site: Site | None, a: Range, b: Range) -> Range:
 
 
 def _is_finite(site: Site, x: Range) -> Range:
+    """A value is surely finite if both ends are. It may be unless it is surely infinite or NaN."""
     return Range(site(x.low) & site(x.high), (x.low < np.inf) & ~(x.high == -np.inf))
 
 
 def _convert(site: Site, x: Range) -> Range:
+    """A cast is nondecreasing unless it overflows an integer. A cast to bool is `x != 0`."""
     dtype = site.op.params["new_dtype"]
     if dtype == np.bool_:
         return _checked_if_risky(site, _unequal(None, x, as_range(np.zeros((), x.dtype))), [x])
     if is_real(dtype) or not site.is_risky:
-        return _rising(site, x)
+        return _nondecreasing(site, x)
     as_float = x.astype(np.float32)
     if is_real(x.dtype):
         as_float = as_float.map(jnp.trunc)
@@ -307,12 +387,18 @@ def _convert(site: Site, x: Range) -> Range:
 
 
 def _bitwise(site: Site, a: Range, b: Range) -> Range:
+    """AND, OR and XOR, which are not monotone on integers and so get only loose ranges.
+
+    For operands that are not negative, the result has no more bits than the larger one, and an OR
+    is at least each operand. If the operands are points or single bits, the corners cover every
+    case.
+    """
     name = site.op.name
     if a.dtype == bool:
         return _unequal(site, a, b) if name == "xor" else _sum(site, a, b)
     are_natural = (a.low >= 0) & (b.low >= 0)
     most = jnp.maximum(a.high, b.high)
-    if name == "and":  # It is no greater than an operand that is not negative.
+    if name == "and":  # The result is between 0 and any operand that is not negative.
         most = jnp.minimum(*(jnp.where(x.low >= 0, x.high, most) for x in (a, b)))
         loose, doubt = Range(jnp.zeros_like(most), most), (a.low < 0) & (b.low < 0)
     else:
@@ -326,11 +412,14 @@ def _bitwise(site: Site, a: Range, b: Range) -> Range:
 
 
 def _shift(site: Site, x: Range, by: Range) -> Range:
+    """A valid shift of a nonnegative integer is monotone in each operand, unless it overflows."""
     doubt = (by.low < 0) | (by.high >= 8 * x.dtype.itemsize) | (x.low < 0)
     if site.op.name == "shift_left":
-        most = jnp.ldexp(x.high.astype(np.float32), jnp.clip(by.high, 0, 64).astype(np.int32))
+        most = jnp.ldexp(
+            x.high.astype(np.float32), jnp.clip(by.high, 0, _MAX_SHIFT).astype(np.int32)
+        )
         doubt |= wraps_round(as_range(most), x.dtype, most)
-    elif site.op.name == "shift_right_arithmetic":  # It copies the top bit, even if unsigned.
+    elif site.op.name == "shift_right_arithmetic":  # This copies the top bit, even if unsigned.
         doubt |= lax.clz(x.high) == 0
     return checked(site, _at_corners(site, [x, by]), [x, by], doubt)
 
@@ -341,6 +430,8 @@ def _bit_count(site: Site, x: Range) -> Range:
 
 
 def _select(site: Site, which: Range, *cases: Range) -> Range:
+    """The hull of all the cases that `which` could select."""
+
     def case(number: Array) -> Range:
         return Range(site(number, *lows(cases)), site(number, *highs(cases)))
 
@@ -353,11 +444,12 @@ def _select(site: Site, which: Range, *cases: Range) -> Range:
     return result
 
 
+# Domains for `_approximate`.
 _POSITIVE = (1e-30, math.inf)
 _FINITE = (-1e30, 1e30)
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(("max", "min", "clamp", "floor", "ceil", "round", "sign"), _rising),
-    **dict.fromkeys(("sqrt", "reduce_precision"), _rising),
+    **dict.fromkeys(("max", "min", "clamp", "floor", "ceil", "round", "sign"), _nondecreasing),
+    **dict.fromkeys(("sqrt", "reduce_precision"), _nondecreasing),
     **dict.fromkeys(("add", "add_any"), _arithmetic(_sum, is_unbounded)),
     "sub": _arithmetic(_difference, is_unbounded),
     "neg": _arithmetic(_reversed),
@@ -369,7 +461,7 @@ RULES: dict[str, Rule] = {
     "pow": _power,
     "rsqrt": _inverse_root,
     "nextafter": _next_float,
-    # Outside its domain each of these is NaN at one end, which `guarded` sees.
+    # These need no `domain`: if a range leaves it, an end is NaN, which `guarded` detects.
     **dict.fromkeys(("exp", "log", "logistic"), _approximate(_ends, _CLOSE_ULP)),
     **dict.fromkeys(
         """exp2 exp2m1 expm1 log1p log2 log2p1 tanh erf erf_inv asin atan asinh acosh atanh sinh
@@ -379,11 +471,11 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("erfc", "acos"), _approximate(_reversed, _ROUGH_ULP)),
     "cosh": _approximate(_even_or_odd, _ROUGH_ULP),
     "tan": _approximate(_ends, _ROUGH_ULP, (-_ALMOST_HALF_PI, _ALMOST_HALF_PI)),
-    **dict.fromkeys(("sin", "cos"), _approximate(_wave, _ROUGH_ULP, _FINITE, scale=1)),
+    **dict.fromkeys(("sin", "cos"), _approximate(_sinusoid, _ROUGH_ULP, _FINITE, scale=1)),
     "lgamma": _approximate(
-        lambda site, x: _about(_LGAMMA_IS_LEAST, site, x), _ROUGH_ULP**2, _POSITIVE, scale=1
+        lambda site, x: _with_turning_point(_LGAMMA_ARGMIN, site, x), _GAMMA_ULP, _POSITIVE, scale=1
     ),
-    "digamma": _approximate(_ends, _ROUGH_ULP**2, _POSITIVE, scale=1),
+    "digamma": _approximate(_ends, _GAMMA_ULP, _POSITIVE, scale=1),
     **dict.fromkeys(
         ("igamma", "igammac", "regularized_incomplete_beta"),
         _approximate(_corners, _SERIES_ULP, (0, math.inf), scale=1),

@@ -1,8 +1,11 @@
-"""Reads and writes of single entries, rewritten so that an entry is one scalar variable.
+"""Rewrite reads and writes of single array entries as operations on scalar variables.
 
-In `x.at[i].add(-(x[i] > 0))` the same entry is read twice, but the trace does not show that. Here
-it becomes `old = read(x, i)` and `write(x, old - (old > 0), i)`, so that `splitting` can see it.
-As in JAX, a read clamps an index that is out of range, and a write drops it.
+`x.at[i].add(-(x[i] > 0))` uses the same entry twice, but the trace shows only a slice and an
+unrelated scatter. Here it becomes `old = read(x, i)` and `write(x, old - (old > 0), i)`. The entry
+is then one scalar with two uses, which `splitting` can handle.
+
+The new form computes the same values. As in JAX, a `read` clamps an index that is out of range, and
+a `write` at such an index does nothing.
 """
 
 from collections.abc import Sequence
@@ -17,8 +20,8 @@ from jaxcftp.tracing.intervals.building import Builder, Composite
 from jaxcftp.tracing.intervals.ranges import all_of
 
 Index = tuple[int, ...]  # A scalar variable for each axis.
-_MOST_WRITES = 8  # How far back a read looks, among writes whose indices may be its own.
-_MOST_KNOWN_WRITES = 128
+_MAX_WRITES = 8  # How many writes a read looks back through, if it must compare indices in the run.
+_MAX_KNOWN_WRITES = 128  # The same, if all the indices are literals.
 
 
 def _read(array: Array, *index: Array) -> Array:
@@ -43,6 +46,7 @@ def _reads_what_was_written(*indices: Array, shape: tuple[int, ...]) -> Array:
 READ, WRITE = Composite("read", _read), Composite("write", _write)
 SELECT = Composite("select_n", lax.select_n)
 _SAME_ENTRY = Composite("same_entry", _reads_what_was_written)
+# How each kind of scatter combines the old entry with the new value.
 _UPDATES = {
     "scatter": None,
     "scatter-add": Composite("add", lax.add),
@@ -54,7 +58,7 @@ _UPDATES = {
 
 
 def rewritten(builder: Builder, op: Op) -> Sequence[int] | None:
-    """The results of an op in terms of reads and writes, or None if it is not such an op."""
+    """The results of an op in terms of `read` and `write`, or None if it has no such form."""
     if op.name == "unstack" and builder.types[op.inputs[0]].ndim == 1:
         return [
             read(builder, op.inputs[0], _literals(builder, [i])) for i in range(len(op.outputs))
@@ -70,6 +74,12 @@ def rewritten(builder: Builder, op: Op) -> Sequence[int] | None:
 
 
 def read(builder: Builder, array: int, index: Index, depth: float = 0) -> int:
+    """The variable for `array[index]`, looking back through the writes that made `array`.
+
+    Reading an entry that was just written gives the written value, and reading any other gives its
+    value before the write. If the indices are not literals, the choice between those is made at run
+    time. `depth` is the fraction of the allowed look-back that has been used.
+    """
     kind = builder.types[array]
     entry = jax.ShapeDtypeStruct((), kind.dtype)
     earlier = builder.made_by(array, "write")
@@ -81,10 +91,10 @@ def read(builder: Builder, array: int, index: Index, depth: float = 0) -> int:
         places = np.reshape(np.array(numbers), (2, -1))
         if (np.clip(places[0], 0, np.subtract(kind.shape, 1)) == places[1]).all():
             return value
-        return read(builder, before, index, depth + 1 / _MOST_KNOWN_WRITES)
+        return read(builder, before, index, depth + 1 / _MAX_KNOWN_WRITES)
     flag = jax.ShapeDtypeStruct((), bool)
     is_same = builder.new(_SAME_ENTRY, [*index, *written_at], flag, shape=kind.shape)
-    otherwise = read(builder, before, index, depth + 1 / _MOST_WRITES)
+    otherwise = read(builder, before, index, depth + 1 / _MAX_WRITES)
     return builder.new(SELECT, [is_same, otherwise, value], entry)
 
 
@@ -93,7 +103,7 @@ def _literals(builder: Builder, numbers: Sequence[int]) -> Index:
 
 
 def _usable(builder: Builder, index: Sequence[int | None]) -> Index | None:
-    """Equal numbers must be one variable, whichever operation they came from."""
+    """The index with equal literals made one variable, or None unless it is all int32 or int64."""
     found = []
     for variable in index:
         if variable is None or builder.types[variable].dtype not in (np.int32, np.int64):
@@ -106,6 +116,7 @@ def _usable(builder: Builder, index: Sequence[int | None]) -> Index | None:
 
 
 def _as_read(builder: Builder, block: int) -> int | None:
+    """Turn a slice of one entry into a `read`."""
     op = builder.made_by(block, "slice", "dynamic_slice")
     if op is None or not builder.types[block].shape:
         return None
@@ -116,6 +127,7 @@ def _as_read(builder: Builder, block: int) -> int | None:
 
 
 def _as_write(builder: Builder, op: Op) -> int | None:
+    """Turn a scatter to one entry, at an index that is independent of the state, into a `write`."""
     array, indices, value = op.inputs
     kind, numbers = builder.types[array], op.params["dimension_numbers"]
     is_one_entry = (
@@ -138,15 +150,18 @@ def _as_write(builder: Builder, op: Op) -> int | None:
 
 
 def _history(builder: Builder, array: int) -> list[int]:
-    """The array, and what it was before each of its last few writes."""
+    """The array, followed by what it was before each of its last few writes."""
     found = [array]
-    while len(found) <= _MOST_WRITES and (op := builder.made_by(found[-1], "write")):
+    while len(found) <= _MAX_WRITES and (op := builder.made_by(found[-1], "write")):
         found.append(op.inputs[0])
     return found
 
 
 def _as_writes_of_choices(builder: Builder, op: Op) -> int | None:
-    """`where(accept, x.at[i].set(new), x)` is `x.at[i].set(where(accept, new, x[i]))`."""
+    """Turn a choice between versions of an array into choices of single entries.
+
+    `where(accept, x.at[i].set(new), x)` becomes `x.at[i].set(where(accept, new, x[i]))`.
+    """
     which, cases = builder.scalar_in(op.inputs[0]), op.inputs[1:]
     if which is None or which not in builder.uncertain:
         return None

@@ -1,8 +1,14 @@
-"""Functions that JAX builds of many primitives, each taken as one operation.
+"""Treat some library functions as single ops, although JAX traces each to many primitives.
 
-The polynomials inside `ndtri` would make useless ranges, though the whole only ever rises. A call
-is recognised when its ops come from that function of JAX's, and are those of a fresh trace of it.
-`searchsorted`, which `random.choice` uses, is a loop whose ranges would be slow and loose.
+The normal inverse CDF `ndtri`, for example, is increasing, so its range follows from its values at
+the two ends. But interval arithmetic on the polynomials inside it would give a uselessly wide
+range. So a call of such a function becomes one `rising` op, whose plain value is still computed by
+the original ops. A sequence of ops is accepted as a call only if its tracebacks pass through that
+JAX function, and its primitives match a fresh trace of the function. A call that is not recognised
+is still bounded soundly, op by op.
+
+`searchsorted`, which `jax.random.choice` uses, is a loop whose ranges would be slow to compute and
+loose. It becomes one `search` op.
 """
 
 import functools
@@ -30,26 +36,33 @@ from jaxcftp.tracing.intervals.ranges import (
     may_hold_nan,
 )
 
-# Each function, and the size below which its error is absolute and not relative.
+# The increasing functions, each with the size below which its error is absolute, not relative.
 _RISING: dict[str, tuple[Callable[[Array], Array], float]] = {
     "log_ndtr": (special.log_ndtr, 1),
     "ndtr": (special.ndtr, 0),
     "ndtri": (special.ndtri, 0),
     "softplus": (jax.nn.softplus, 0),
 }
-_CLUES = {"exp", "log", "erfc"}  # Each of them has one of these.
-_INCIDENTAL = {"broadcast_in_dim", "convert_element_type"}
-_ULP = 16
+_MARKER_OPS = {"exp", "log", "erfc"}  # Each of those functions contains one of these ops.
+_INCIDENTAL = {"broadcast_in_dim", "convert_element_type"}  # These vary from call to call.
+_ULP = 16  # The margin for the error of those functions.
 
 
 def rising_rule(site: Site, x: Range, *constants: Range) -> Range:
+    """The rule for an increasing function: its values at the ends, with a margin for error."""
     ends = x.map(lambda end: site(end, *lows(constants)))
     result = approximated(site, ends, _ULP, x.is_point(), site.op.params["scale"])
     return guarded(result, may_hold_nan([x]), x.is_point(), ends.low)
 
 
 def search_rule(site: Site, table: Range, value: Range, *constants: Range) -> Range:
-    """Even in a table that is not sorted, bisection ends between a lower entry and a higher one."""
+    """The rule for `searchsorted`.
+
+    Even if the table is not sorted, bisection returns a position whose left neighbour, if any, is
+    at most the value, and whose own entry, if any, is at least the value. So the position is not
+    before the first entry that could be at least the value, and is at most one past the last that
+    could be at most the value.
+    """
     exact, size = site(table.low, value.low, *lows(constants)), len(table.low)
     entries = table.map(lambda x: jnp.expand_dims(x, range(exact.ndim)))
     place = lax.broadcasted_iota(exact.dtype, (*exact.shape, size), exact.ndim)
@@ -61,12 +74,15 @@ def search_rule(site: Site, table: Range, value: Range, *constants: Range) -> Ra
 
 
 def _as_search(op: Op, code: Code, uncertain: set[int], used: set[int]) -> Op | None:
-    """JAX's bisection is a scan, or in newer versions a primitive that holds its own code."""
+    """The op as one `search`, if it is JAX's bisection of one table, or else None.
+
+    That is a `scan`, or in newer versions of JAX a `call_hi_primitive`.
+    """
     if uncertain.isdisjoint(op.outputs) or not used.isdisjoint(op.outputs[:-1]):
         return None
     if op.name == "call_hi_primitive" and type(op.params["_prim"]).__name__ == "SearchSorted":
         tables, values = op.inputs[:1], op.inputs[1:]
-    elif op.name == "scan" and "searchsorted" in _functions_round(op) and len(op.outputs) == 2:
+    elif op.name == "scan" and "searchsorted" in _enclosing_functions(op) and len(op.outputs) == 2:
         tables = tuple(
             x.inputs[0] for x in op.bodies[0].ops if x.name in ("gather", "dynamic_slice")
         )
@@ -79,11 +95,11 @@ def _as_search(op: Op, code: Code, uncertain: set[int], used: set[int]) -> Op | 
     constants = [x for x in op.needs() if x not in (*tables, *values)]
     if table.ndim != 1 or value.shape != result.shape or not uncertain.isdisjoint(constants):
         return None
-    return _whole("search", [op], (*tables, *values, *constants))
+    return _as_one_op("search", [op], (*tables, *values, *constants))
 
 
-def _whole(name: str, call: list[Op], inputs: tuple[int, ...], **params: float) -> Op:
-    """One op for the last result of these."""
+def _as_one_op(name: str, call: list[Op], inputs: tuple[int, ...], **params: float) -> Op:
+    """One op that runs the ops of `call` and returns their last result."""
     body = Body(inputs, tuple(call), call[-1].outputs[-1:])
 
     def run(*operands: Array, **_: float) -> Array:
@@ -93,29 +109,31 @@ def _whole(name: str, call: list[Op], inputs: tuple[int, ...], **params: float) 
 
 
 def frames_of(op: Op) -> Iterator[Any]:
-    """The Python frames that asked for an op, for each call round it from the innermost out."""
+    """The Python frames that were active when an op was traced, from the innermost outwards."""
     for traceback in reversed(op.source):
         yield from traceback.frames if traceback is not None else ()
 
 
 def with_functions_whole(body: Body, code: Code, uncertain: set[int]) -> list[Op]:
-    """The body's ops, with one for each call of these functions on an uncertain value."""
+    """The body's ops, with each recognised call on an uncertain value made one op."""
     used = set(body.reads())
     ops = [_as_search(op, code, uncertain, used) or op for op in body.ops]
-    clues = [op for op in ops if op.name in _CLUES and op.outputs[0] in uncertain]
-    called = {name for op in clues for name in _functions_round(op)}
+    markers = [op for op in ops if op.name in _MARKER_OPS and op.outputs[0] in uncertain]
+    called = {name for op in markers for name in _enclosing_functions(op)}
     for name in (name for name in _RISING if name in called):
-        for dtype in {code.types[op.outputs[0]].dtype for op in clues} - {np.dtype(bool)}:
+        for dtype in {code.types[op.outputs[0]].dtype for op in markers} - {np.dtype(bool)}:
             ops = _joined(ops, body.outputs, name, _fingerprint(name, dtype), uncertain)
     return ops
 
 
-def _functions_round(op: Op) -> set[str]:
+def _enclosing_functions(op: Op) -> set[str]:
+    """The names of JAX's functions in the op's tracebacks."""
     return {x.function_name for x in frames_of(op) if x.file_name.startswith(JAX_FOLDER)}
 
 
 @functools.cache
 def _fingerprint(name: str, dtype: np.dtype) -> list[str]:
+    """The names of the primitives in a trace of the function, in order."""
     wide_enough = np.promote_types(dtype, np.float32)
     code, _ = read(jax.make_jaxpr(_RISING[name][0])(jax.ShapeDtypeStruct((), wide_enough)))
     return [op.name for op in code.main.ops if op.name not in _INCIDENTAL]
@@ -128,6 +146,10 @@ def _joined(
     fingerprint: list[str],
     uncertain: set[int],
 ) -> list[Op]:
+    """Replace each call of the function `name` among `ops` by one `rising` op.
+
+    The call must have one uncertain operand, and none of its intermediate values may be used later.
+    """
     places = [i for i, op in enumerate(ops) if op.name not in _INCIDENTAL]
     names, stop = [ops[i].name for i in places], len(places)
     while (start := stop - len(fingerprint)) >= 0:
@@ -141,8 +163,8 @@ def _joined(
         given = list(dict.fromkeys(x for op in call for x in op.needs() if x not in made))
         varying = [x for x in given if x in uncertain]
         is_whole_call = made & used_later <= set(call[-1].outputs) and len(varying) == 1
-        if is_whole_call and all(name in _functions_round(op) for op in (call[0], call[-1])):
+        if is_whole_call and all(name in _enclosing_functions(op) for op in (call[0], call[-1])):
             inputs = (*varying, *(x for x in given if x not in uncertain))
-            joined = _whole("rising", call, inputs, scale=_RISING[name][1])
+            joined = _as_one_op("rising", call, inputs, scale=_RISING[name][1])
             ops, stop = [*ops[:first], joined, *ops[last + 1 :]], start
     return ops

@@ -1,7 +1,11 @@
-"""The rules for moving entries, and for reading and writing at an index that may be uncertain.
+"""The interval rules for moving entries, and for reading and writing at an uncertain index.
 
-An uncertain index is tried at each value in its range, and the results are joined. The plain
-operation does each try, so an index out of range is clamped, dropped or filled just as in the step.
+An op that only moves entries, such as a reshape or a lookup at known indices, is applied to the
+lows and to the highs.
+
+An uncertain index is tried at every value in its range, and the rule returns the hull of the
+results. That is sound because the true index is one of those tried. Each try uses the plain op, so
+an index that is out of range is clamped, dropped or filled exactly as it is in the step.
 """
 
 import functools
@@ -27,7 +31,9 @@ from jaxcftp.tracing.intervals.ranges import (
 )
 from jaxcftp.tracing.plain import bind
 
-_AT_ONCE = 32  # More values of an index are tried in a loop, which stops at the range's true width.
+# If the facts allow an index at most this many values, all are tried at once. Otherwise they are
+# tried in a loop, which runs only over the actual width of the range.
+_AT_ONCE = 32
 
 
 def _move(site: Site, *operands: Range) -> list[Range]:
@@ -35,26 +41,28 @@ def _move(site: Site, *operands: Range) -> list[Range]:
     return [Range(*ends) for ends in zip(low, high, strict=True)]
 
 
-def _near(index: Range, size: int) -> Range:
-    """As int32, from -1 to `size`. Any index further out of range acts as those two do."""
+def _clipped_index(index: Range, size: int) -> Range:
+    """The index as int32, clipped to -1 and `size`. Any index further out acts as one of those."""
     least, most = limits_of(index.dtype)
     return index.map(lambda x: jnp.clip(x, max(least, -1), min(most, size)).astype(np.int32))
 
 
-def _over(
+def _hull_over_indices(
     site: Site,
     at: Callable[..., Range],
     index: Sequence[Range],
     sizes: Sequence[int],
     facts: Sequence[Facts],
 ) -> Range:
-    """The hull of `at(*index)`, for an index with one array for each axis of these `sizes`.
+    """The hull of `at(*index)` over all values of an index, which has a range for each axis.
 
-    Each entry of the result must depend on just one entry of each array.
+    The ranges may be arrays, whose entries are all stepped through together. That covers every case
+    only if each entry of the result depends on just one entry of each of those arrays.
     """
-    index = [_near(x, size) for x, size in zip(index, sizes, strict=True)]
+    index = [_clipped_index(x, size) for x, size in zip(index, sizes, strict=True)]
 
     def tried(number: Array, counts: Sequence[Array | int]) -> Range:
+        """`number` encodes an offset from the low of each axis, in the mixed radix `counts`."""
         values = []
         for axis, count in zip(index, counts, strict=True):
             values.append(jnp.minimum(axis.low + number % count, axis.high))
@@ -79,7 +87,7 @@ def _over(
 
 
 def _at_starts(site: Site, *operands: Range) -> Range | list[Range]:
-    """For operations that take their data first, and then a number for each axis."""
+    """The rule for ops whose operands are the data and then a scalar index for each axis."""
     count = len(operands[MOVES[site.op.name]])
     data, starts = operands[:count], operands[count:]
     if all(x.is_known for x in starts):
@@ -89,10 +97,11 @@ def _at_starts(site: Site, *operands: Range) -> Range | list[Range]:
         low = site(*lows(data), *index)
         return Range(low, low if all(x.is_known for x in data) else site(*highs(data), *index))
 
-    return _over(site, at, starts, data[0].low.shape, site.operands[count:])
+    return _hull_over_indices(site, at, starts, data[0].low.shape, site.operands[count:])
 
 
 def _columns(indices: Range) -> list[Range]:
+    """Split an array of indices along its last axis, into a range for each indexed axis."""
     ends = (jnp.unstack(x, axis=-1) for x in indices)
     return [Range(low, high) for low, high in zip(*ends, strict=True)]
 
@@ -106,7 +115,7 @@ def _gather(site: Site, table: Range, indices: Range) -> Range | list[Range]:
         return table.map(lambda x: bind(site.op, x, jnp.stack(index, -1), **unordered)[0])
 
     sizes = [table.low.shape[axis] for axis in site.op.params["dimension_numbers"].start_index_map]
-    return _over(site, at, _columns(indices), sizes, site.operands[1:] * len(sizes))
+    return _hull_over_indices(site, at, _columns(indices), sizes, site.operands[1:] * len(sizes))
 
 
 def _scatter(site: Site, target: Range, indices: Range, updates: Range) -> Range:
@@ -131,13 +140,15 @@ def _scatter(site: Site, target: Range, indices: Range, updates: Range) -> Range
         def at(*index: Array) -> Range:
             return written(target, jnp.stack(index, -1), row[1])
 
-        return _over(site, at, _columns(row[0]), sizes, site.operands[1:2] * len(sizes)), None
+        return _hull_over_indices(
+            site, at, _columns(row[0]), sizes, site.operands[1:2] * len(sizes)
+        ), None
 
     if indices.low.size == len(sizes):
         return write_one(target, (indices, updates))[0]
     if numbers.update_window_dims or numbers.operand_batching_dims:
         raise NoRule("at several uncertain indices, unless each writes a single entry")
-    # Each index may go anywhere in its own range, so they are taken one after another.
+    # Several writes may hit the same entry, so their indices are tried one write at a time.
     rows = indices.map(lambda x: x.reshape(-1, len(sizes))), updates.map(jnp.ravel)
     return lax.scan(write_one, target, rows)[0]
 

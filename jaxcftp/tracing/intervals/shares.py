@@ -1,13 +1,21 @@
-"""Tight bounds for `softmax`, `w / w.sum()`, `log_softmax` and `logsumexp`.
+"""Narrow ranges for `softmax`, `w / w.sum()`, `log_softmax` and `logsumexp`.
 
-Each reads its input twice, once for an entry and once for the total, so plain ranges are far too
-wide. A share is least when its own weight is least and all the others are greatest. These bounds
-are true of exact arithmetic, so they get a margin for rounding, and only narrow the plain ranges.
+Each of these reads its input more than once, for an entry and for a total or a maximum, so op-by-op
+ranges are far too wide. A *share* is a weight divided by the total of its row. Written as
+`1 / sum(w[j] / w[i] for j)`, share `i` plainly increases with its own weight and decreases with
+each of the others. So it is least when its own weight is at its low and all the others are at their
+highs.
+
+The `_match` functions recognise these formulas in the trace, and add a `narrowed` op that attaches
+a *bound* to the result. A bound is a function that returns a second range, and a flag that says
+whether that range is valid, as it is not if a weight could be negative. The second range holds in
+exact arithmetic, so it gets a margin for rounding. It is only intersected with the op-by-op range,
+which keeps the result exact on points.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +28,16 @@ from jaxcftp.tracing.intervals.elementwise import widened
 from jaxcftp.tracing.intervals.facts import is_real
 from jaxcftp.tracing.intervals.ranges import Range, Site, chosen, narrowed
 
-_MOST_CHOICES = 64  # Each is compared with every other.
-_ULP = 512  # An exponent of up to about 100 is rounded, and then so many terms are summed.
+_MAX_CHOICES = 64  # The longest row. Every entry is compared with every other, at quadratic cost.
+_ULP = 512  # The margin for rounding an exponent of up to about 100, and then summing a row.
 
-# Its plain value is its first operand. `bound` gives another range for that from the others.
+# The plain value of this op is its first operand. Its parameter `bound` computes a second range for
+# that value from the other operands.
 NARROWED = Composite("narrowed", lambda plain, *others, **params: plain)
 
 
 def narrowed_rule(site: Site, plain: Range, *others: Range) -> Range:
+    """Intersect the `plain` range with the one from the op's bound, where that is valid."""
     params = dict(site.op.params)
     also, holds = params.pop("bound")(*others, **params)
     also = also.map(lambda x: x.reshape(plain.low.shape))
@@ -42,7 +52,7 @@ class _Total(NamedTuple):
 
 
 def refined(builder: Builder, op: Op, result: int) -> int:
-    """`result`, with a narrower range if `op` completes one of these functions."""
+    """The variable to use for `result`: a narrowed one if `op` completes one of these formulas."""
     if op.name not in _PATTERNS or not is_real(builder.types[result].dtype):
         return result
     found = _PATTERNS[op.name](builder, op)
@@ -52,10 +62,12 @@ def refined(builder: Builder, op: Op, result: int) -> int:
     return builder.new(NARROWED, [result, x], builder.types[result], bound=bound, axis=axis)
 
 
-Match = tuple[Callable[..., Any], int, int] | None  # A bound, its operand and its axis.
+Bound = Callable[..., tuple[Range, Array]]  # It returns a range, and whether that is valid.
+Match = tuple[Bound, int, int] | None  # A bound, its operand and its axis.
 
 
 def _match_share(builder: Builder, op: Op) -> Match:
+    """Match `w / w.sum()`, which is a softmax if `w` is `exp(x - x.max())`."""
     total = _total_beside(builder, op.inputs[1], "reduce_sum")
     if total is None or total.terms != op.inputs[0]:
         return None
@@ -64,6 +76,7 @@ def _match_share(builder: Builder, op: Op) -> Match:
 
 
 def _match_log_share(builder: Builder, op: Op) -> Match:
+    """Match `log_softmax`, which is `y - log(exp(y).sum())` with `y = x - x.max()`."""
     log = builder.made_by(op.inputs[1], "log")
     total = log and _total_beside(builder, log.inputs[0], "reduce_sum")
     logits = total and _logits(builder, total)
@@ -73,6 +86,7 @@ def _match_log_share(builder: Builder, op: Op) -> Match:
 
 
 def _match_log_total(builder: Builder, op: Op) -> Match:
+    """Match `logsumexp`, which is `log(exp(x - x.max()).sum()) + x.max()`."""
     log = builder.made_by(op.inputs[0], "log")
     if log is None:
         return None
@@ -91,6 +105,7 @@ def _match_log_total(builder: Builder, op: Op) -> Match:
 
 
 def _match_running_share(builder: Builder, op: Op) -> Match:
+    """Match a cumulative sum of shares, as in sampling by the inverse CDF."""
     share = builder.made_by(op.inputs[0], "narrowed")
     if share is None or share.params["bound"] not in (_share, _softmax) or op.params["reverse"]:
         return None
@@ -101,7 +116,11 @@ def _match_running_share(builder: Builder, op: Op) -> Match:
 
 
 def _total_beside(builder: Builder, variable: int, reduction: str) -> _Total | None:
-    """If each entry of `variable` is the total of the row of terms that it lies beside."""
+    """Match a reduction along one axis that is broadcast back against its own terms.
+
+    The broadcasts are replayed on the numbers of the rows, to check that each total meets its own
+    row.
+    """
     spreads = []
     while op := builder.made_by(variable, "broadcast_in_dim", "max", "select_n"):
         if op.name == "broadcast_in_dim":
@@ -122,13 +141,13 @@ def _total_beside(builder: Builder, variable: int, reduction: str) -> _Total | N
         placed = np.broadcast_to(np.expand_dims(placed, new_axes), new_shape)
     beside = np.expand_dims(rows, axis)
     fits = placed.shape in (shape, beside.shape) or (rows.size == 1 and not placed.shape)
-    if not fits or (placed != beside).any() or shape[axis] > _MOST_CHOICES:
+    if not fits or (placed != beside).any() or shape[axis] > _MAX_CHOICES:
         return None
     return _Total(op.inputs[0], axis)
 
 
 def _only_guards(builder: Builder, op: Op) -> bool:
-    """Whether an op gives its last operand whenever that is finite."""
+    """Whether a `max` or a selection returns its last operand whenever that is finite."""
     if op.name == "max":
         return bool(builder.literals.get(op.inputs[0]) == -np.inf)
     test = builder.made_by(op.inputs[0], "is_finite")
@@ -136,7 +155,7 @@ def _only_guards(builder: Builder, op: Op) -> bool:
 
 
 def _logits(builder: Builder, total: _Total) -> int | None:
-    """x, if the terms are exp(x - max x)."""
+    """The variable `x`, if the terms of the total are `exp(x - x.max())`."""
     power = builder.made_by(total.terms, "exp")
     shifted = power and builder.made_by(power.inputs[0], "sub")
     if shifted is None:
@@ -150,7 +169,7 @@ def _with_margin(x: Range, scale: float) -> Range:
 
 
 def _shares(ratio: Callable[[Array, Array], Array], x: Range, axis: int) -> Range:
-    """`ratio(other, own)` is that of two weights."""
+    """The range of each share, where `ratio(other, own)` is the ratio of two entries' weights."""
 
     def share(own: Array, others: Array) -> Array:
         own, others = jnp.moveaxis(own, axis, -1), jnp.moveaxis(others, axis, -1)
@@ -163,6 +182,7 @@ def _shares(ratio: Callable[[Array, Array], Array], x: Range, axis: int) -> Rang
 
 
 def _has_a_total(logits: Range, axis: int) -> Array:
+    """Whether the total of `exp(logits)` is surely positive and finite in every row."""
     return (logits.low > -np.inf).any(axis).all() & (logits.high < np.inf).all()
 
 
@@ -189,13 +209,14 @@ def _logsumexp(logits: Range, axis: int) -> tuple[Range, Array]:
     return _with_margin(totals, scale=1), _has_a_total(logits, axis)
 
 
-def _running_share(bound: Callable[..., Any], x: Range, axis: int) -> tuple[Range, Array]:
-    """The shares add up to 1, so a cumulative sum is also 1 less the later ones."""
+def _running_share(bound: Bound, x: Range, axis: int) -> tuple[Range, Array]:
+    """The shares add up to 1, so a cumulative sum is also 1 minus the later shares."""
     shares, holds = bound(x, axis)
     later = shares.map(lambda x: jax.lax.cumsum(x, axis, reverse=True) - x)
     return _with_margin(Range(1 - later.high, 1 - later.low), scale=1), holds
 
 
+# The matcher for each formula, by the name of its last op.
 _PATTERNS: dict[str, Callable[[Builder, Op], Match]] = {
     "div": _match_share,
     "sub": _match_log_share,
