@@ -109,3 +109,11 @@ def test_a_faulty_plain_field_is_not_taken_for_a_potts_field(read):
         read(io.read_field, "1 2 3\n4 x 6\n7 8 9\n", jaxcftp.grid((3, 3)))
     with pytest.raises(ValueError, match="no value for vertex 'c'"):
         read(io.read_field, "a,1\nb,2\nd,3\ne,4\n", PATH)
+
+
+@pytest.mark.parametrize("q", [None, 2])
+def test_a_column_of_colours_is_not_read_as_the_field_of_a_colour(read, q):
+    rows = "".join(f"{vertex},1,0.5\n" for vertex in PATH.labels)
+    with pytest.raises(ValueError, match="second column holds colours"):
+        read(io.read_field, "vertex,colour,value\n" + rows, PATH, q=q)
+    assert read(io.read_field, "vertex,red,blue\n" + rows, PATH, q=q).tolist() == [[1, 0.5]] * 5

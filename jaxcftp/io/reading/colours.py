@@ -12,6 +12,9 @@ from jaxcftp.io.reading.matching import by_vertex
 from jaxcftp.io.reading.tables import Row, Table, is_number
 from jaxcftp.io.reading.text import decode, naming, read_bytes
 
+_RESHAPE = "reshape it to a row for each vertex and a column for each colour"
+_NAMES_FOR_A_COLOUR = {"colour", "color", "state", "class", "label"}
+
 
 def described_rows(
     path: PathLike, graph: Graph, q: int | None, options: Options
@@ -64,9 +67,10 @@ def _from_table(table: Table, graph: Graph, given_q: int | None) -> tuple[np.nda
     if width == 3 and len(rows) >= 2 * graph.num_vertices:
         raise ValueError(
             f"it has {len(rows):,} rows for {graph.num_vertices:,} vertices; if its columns are "
-            "vertex, colour and value, reshape it to a row for each vertex and a column for each "
-            "colour"
+            f"vertex, colour and value, {_RESHAPE}"
         )
+    if width == 3 and first and _heads_a_long_table(table.rows[first - 1].cells):
+        raise ValueError(f"its header says that the second column holds colours; {_RESHAPE}")
     if width not in (q, q + 1):
         raise ValueError(
             f"each row must have {q} numbers, one for each colour, perhaps after a label"
@@ -91,6 +95,11 @@ def _from_table(table: Table, graph: Graph, given_q: int | None) -> tuple[np.nda
         raise ValueError(f"a number is missing for vertex {graph.labels[missing[0]]!r}")
     title += ", by label" if labelled else ", in vertex order"
     return field.reshape(*graph.shape, q), title
+
+
+def _heads_a_long_table(header: list[str]) -> bool:
+    """Whether the header is like "vertex, colour, value", and does not name two colours."""
+    return [cell.lower() in _NAMES_FOR_A_COLOUR for cell in header[-2:]] == [True, False]
 
 
 def _first_data(rows: list[Row], graph: Graph, q: int) -> int:
