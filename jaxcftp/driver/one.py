@@ -85,9 +85,10 @@ def one_sample(kernel: Kernel, key: Array, max_steps: int) -> Result:
 
 
 def _are_on_one_device(tree: PyTree) -> bool:
-    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, Array)]
-    is_plain = all(isinstance(x.sharding, jax.sharding.SingleDeviceSharding) for x in arrays)
-    return is_plain and len({device for x in arrays for device in x.devices()}) == 1
+    """Return whether all the arrays are on the same device, and are not part of a mesh."""
+    shardings = {x.sharding for x in jax.tree.leaves(tree) if isinstance(x, Array)}
+    device, *others = {device for sharding in shardings for device in sharding.device_set}
+    return not others and shardings == {jax.sharding.make_single_device_sharding(device)}
 
 
 @functools.lru_cache(maxsize=KEPT)

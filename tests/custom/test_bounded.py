@@ -115,7 +115,7 @@ def test_real_states_with_infinite_ends():
     samples = draw(Bounded(reverting, -np.inf, np.inf, tolerance=1e-4), 20_000)
     sd = (1 - 0.75**2) ** -0.5
     assert stats.kstest(samples, stats.norm(1, sd).cdf).pvalue > ALPHA
-    assert stats.kstest(samples, "norm", (1.1, sd)).pvalue < ALPHA
+    assert stats.kstest(samples, stats.norm(1.1, sd).cdf).pvalue < ALPHA
 
     def waiting(time, key):  # Infinity is a state here, and the only one that leads to 5.
         return jnp.where(jnp.isinf(time), 5.0, jnp.where(random.bernoulli(key), jnp.inf, 1.0))
