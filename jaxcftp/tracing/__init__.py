@@ -15,6 +15,7 @@ the driver runs, a tile at a time.
 These modules make and examine a trace:
 
 - `fresh` traces a function with the values that it reads now, despite JAX's caches.
+- `purity` refuses a step that draws from NumPy's or Python's random generators.
 - `code` defines `Code`, which can be compared, so that equal traces share a compiled program.
 - `analysis` estimates the memory of a trace, and chooses its layout and the arrays to store.
 - `jumps` finds the parameters that move a discontinuity, whose gradient samples cannot estimate.

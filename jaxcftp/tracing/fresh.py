@@ -38,6 +38,7 @@ from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.tracing import plain
 from jaxcftp.tracing.analysis import Analysis, analyse
 from jaxcftp.tracing.code import AnyJaxpr, Code, jaxprs_in, opened, read
+from jaxcftp.tracing.purity import Generators
 
 CLEAR_EVERY = 300  # The traces made under each new axis take about 1 MB.
 _REMEMBERED = 1024  # The most answers of `_hides_a_trace` that are kept.
@@ -124,7 +125,11 @@ class Tracing:
 
             return jax.make_jaxpr(call, axis_env=axes, return_shape=True)(bound, args)
 
+        takes_a_key = any(map(_is_key, jax.tree.leaves(args)))
+        generators = Generators(function, _LIBRARIES) if takes_a_key and self._fresh else None
         jaxpr, results = trace([])
+        if generators is not None:
+            generators.require_unused(lambda: _contents(trace([(_new_axis(), 1)])[0]))
         code, constants = read(jaxpr)
         if self._fresh and (_holds_a_trace(jaxpr) or _hides_a_trace(code.digest, trace)):
             jaxpr, results = trace([(self._axis, 1)])
@@ -139,6 +144,16 @@ class Tracing:
 @functools.cache
 def _default_key_type() -> jax.ShapeDtypeStruct:
     return types_of(jax.eval_shape(lambda: as_key(0)))
+
+
+def _is_key(x: object) -> bool:
+    return hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+
+
+def _contents(jaxpr: ClosedJaxpr) -> Hashable:
+    """A value that differs between two traces if their code or their NumPy constants do."""
+    code, constants = read(jaxpr)
+    return code.digest, *(np.asarray(x).tobytes() for x in constants if not isinstance(x, Array))
 
 
 def _as_traced(

@@ -1,5 +1,7 @@
 """`Bounded` gives the samples of `Exhaustive` and `Monotone`, and says when it cannot."""
 
+import itertools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -213,7 +215,8 @@ def test_a_step_that_leaves_the_box_is_an_error():
     with pytest.raises(ValueError, match="NaN"):
         draw(Bounded(lambda x, key: jnp.log(0 * x - 1), 0.0, 1.0, check=False))
     with pytest.raises(ValueError, match="cannot be replayed"):
-        draw(Bounded(lambda x, key: jnp.int32(np.random.randint(4)), 0, 3))
+        calls = itertools.count()
+        draw(Bounded(lambda x, key: jnp.int32(next(calls) % 4), 0, 3))
 
 
 @pytest.mark.slow

@@ -1,0 +1,99 @@
+"""Detect a step that draws from NumPy's or Python's random generators, and not from its key.
+
+Tracing runs the step once, so such a draw would become a constant, and the samples would silently
+come from another chain. We therefore watch the generators that the step can reach: the two global
+ones, and any among its own variables. A step that seeds a generator afresh in every call is pure,
+and is allowed.
+"""
+
+import collections
+import contextlib
+import functools
+import pickle
+import random
+import types
+import warnings
+from collections.abc import Callable, Collection, Hashable, Iterator
+
+import numpy as np
+
+_MOST_OBJECTS = 300  # The search for a step's own generators looks at no more than this many.
+_RETRACES = 16  # Two traces can draw the same value by chance, but so many seldom do.
+_REMEDY = (
+    "JAX would record one draw as a constant, so the samples would be wrong. Draw every random "
+    "number from the key, with jax.random"
+)
+
+
+class Generators:
+    """The random generators that a function can reach, and their states when last examined.
+
+    The search does not follow the global variables of the packages named in `libraries`.
+    """
+
+    def __init__(self, function: object, libraries: Collection[str]) -> None:
+        kinds = np.random.Generator, np.random.RandomState, random.Random
+        self._own = [
+            x
+            for x in _reachable(function, libraries)
+            if isinstance(x, kinds) and not isinstance(x, random.SystemRandom)  # It has no state.
+        ]
+        self._states = self._states_now()
+
+    def require_unused(self, retrace: Callable[[], Hashable]) -> None:
+        """Raise ValueError if the function, which has just been traced, draws from a generator.
+
+        `retrace` traces it again, and returns a value that differs if the trace does.
+        """
+        traces = set()
+        for _ in range(_RETRACES):
+            if not self._have_advanced():
+                return
+            traces.add(retrace())
+            if len(traces) > 1:
+                raise ValueError(
+                    "your function gives different results with the same key, because it draws "
+                    f"from NumPy's or Python's random generator. {_REMEDY}"
+                )
+        # The draws may matter only rarely, or they may have been made by another thread.
+        warnings.warn(
+            "NumPy's or Python's random generator was used each time that your function ran. If "
+            f"the function itself uses it, {_REMEDY}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+    def _have_advanced(self) -> bool:
+        before, self._states = self._states, self._states_now()
+        return before != self._states
+
+    def _states_now(self) -> bytes:
+        return pickle.dumps((np.random.get_state(legacy=False), random.getstate(), self._own))
+
+
+def _reachable(function: object, libraries: Collection[str]) -> Iterator[object]:
+    """Yield the objects that a function refers to, directly or not, with the nearest first."""
+    waiting, seen = collections.deque([function]), set[int]()
+    while waiting and len(seen) < _MOST_OBJECTS:
+        if id(x := waiting.popleft()) not in seen:
+            seen.add(id(x))
+            yield x
+            waiting.extend(_parts(x, libraries))
+
+
+def _parts(x: object, libraries: Collection[str]) -> list[object]:
+    if isinstance(x, types.FunctionType):
+        parts: list[object] = [*(x.__defaults__ or ()), *(x.__kwdefaults__ or {}).values()]
+        for cell in x.__closure__ or ():
+            with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
+                parts.append(cell.cell_contents)
+        if str(x.__module__).partition(".")[0] not in libraries:
+            parts += [x.__globals__.get(name) for name in x.__code__.co_names]
+        return parts
+    if isinstance(x, types.MethodType):
+        return [x.__self__, x.__func__]
+    if isinstance(x, functools.partial):
+        return [x.func, *x.args, *x.keywords.values()]
+    if isinstance(x, type | types.ModuleType):
+        return []
+    return list(getattr(x, "__dict__", {}).values())
