@@ -35,6 +35,7 @@ _ENOUGH = 100
 # With many chains, the spread between them shows the error of a slow statistic directly. Then only
 # one statistic must reach `_ENOUGH`, and the others must reach `_ENOUGH_OF_MANY`.
 _MANY_CHAINS, _ENOUGH_OF_MANY = 10, 16
+_SURE_SIGMAS = 8  # A correlation of this many standard errors is not due to chance.
 
 
 def compare(
@@ -167,7 +168,14 @@ def check_invariance(
     before = _exact_samples(model, key, whole("n", n, _FEWEST_SAMPLES))
     # The samples take the types that the step gives, such as int32 in place of int8.
     one = jax.tree.map(lambda x: x[0], before)
-    returned = jax.eval_shape(lambda: step(jax.tree.map(jax.numpy.asarray, one), as_key(key)))
+    try:
+        returned = jax.eval_shape(lambda: step(jax.tree.map(jax.numpy.asarray, one), as_key(key)))
+    except TypeError as error:
+        error.add_note(
+            "check_invariance calls step(state, key) with traced arrays, so the step must be "
+            "written in JAX. To test any other sampler, give its output to checks.compare."
+        )
+        raise
     starts = before
     structures: list[object] = [jax.tree.structure(returned), jax.tree.structure(before)]
     if structures[0] == structures[1]:
@@ -201,12 +209,12 @@ def _require_alike(ours: PyTree, theirs: PyTree, chains: bool) -> None:
 
     is_padded = measures.are_patterns(theirs)
     if jax.tree.map(unpadded, ours) != jax.tree.map(unpadded, theirs):
-        hint = (
-            "Give [chains, steps, ...]" if chains else "For [chains, steps, ...], use chains=True"
-        )
+        hint = "If your array is [chains, steps, ...], use chains=True"
+        if chains:
+            hint = "The first two axes must be chains and steps, so pass one chain as path[None]"
         raise ValueError(
             f"a sample has shape {shapes(ours)}, but an exact one has shape {shapes(theirs)}. "
-            + hint
+            f"{hint}. If your states are flattened, reshape them"
         )
 
 
@@ -229,6 +237,13 @@ def _of_chains(a: Measured, b: Measured, paths: int, impossible: int) -> Compari
     """Compare the statistics `a` of `paths` Markov chains with those, `b`, of exact samples."""
     totals = {name: x.reshape(len(x), -1).sum(1, dtype=float) for name, x in a.items()}
     count = len(next(iter(totals.values())))
+    if paths > 1 and _are_consecutive(totals, paths):
+        warnings.warn(
+            f"each of the {paths:,} chains is correlated with the next, so the verdict may be "
+            "wrong. If your array is [steps, chains, ...], pass samples.swapaxes(0, 1)",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     sizes = {name: effective_size(x.reshape(paths, -1)) for name, x in totals.items()}
     varying = [min(size, count) for size in sizes.values() if not math.isnan(size)] or [paths]
     least, found = min(varying), {}
@@ -243,6 +258,17 @@ def _of_chains(a: Measured, b: Measured, paths: int, impossible: int) -> Compari
     if result.too_short:
         warnings.warn(result.verdict, RuntimeWarning, stacklevel=3)
     return result
+
+
+def _are_consecutive(totals: Measured, paths: int) -> bool:
+    """Whether, for some statistic, each chain is unmistakably like the next one."""
+    for values in totals.values():
+        means = values.reshape(paths, -1).mean(1)
+        centred = means - means.mean()
+        # For independent chains, the lag-1 correlation has a standard error of 1 / √paths.
+        if centred[1:] @ centred[:-1] > _SURE_SIGMAS / math.sqrt(paths) * (centred @ centred):
+            return True
+    return False
 
 
 def _combined(

@@ -89,7 +89,9 @@ def wide_parts(kernel: Boxes, key: Array) -> str:
         is_wide = np.asarray(times_apart[leaf]) > most / 2
         if is_wide.any():
             index = tuple(np.argwhere(is_wide)[0].tolist())
-            low, high = (float(np.asarray(x[leaf])[index]) for x in bounds)
+            lows, highs = (np.asarray(x[leaf], float)[:, 0] for x in bounds)
+            in_each_lane = [(a[index], b[index]) for a, b in zip(lows, highs, strict=True)]
+            low, high = max(in_each_lane, key=lambda ends: ends[1] > ends[0])
             name = f"state{jax.tree_util.keystr(path)}{list(index) if index else ''}"
             part = f"{name} (last bounds: {low:.9g} to {high:.9g})"
             if is_wide.sum() > 1:
@@ -107,7 +109,7 @@ def _trial(kernel: Boxes, key: Array) -> tuple[PyTree, list[Array]]:
     """Run a few lanes, and count how often each entry's bounds were apart in the second half.
 
     Returns:
-        The first lane's final lower and upper bounds, and the counts for each leaf.
+        The final lower and upper bounds of every lane, and the counts for each leaf.
     """
     keys = fold(key, lax.iota(np.uint32, _TRIAL_LANES))
 
@@ -119,4 +121,4 @@ def _trial(kernel: Boxes, key: Array) -> tuple[PyTree, list[Array]]:
 
     never = [jnp.zeros(x.shape[1:], np.int32) for x in kernel.box]
     bounds, times = lax.fori_loop(0, _TRIAL_STEPS, step, (kernel.start(_TRIAL_LANES), never))
-    return jax.tree.map(lambda x: x[0, 0], kernel.by_lane(bounds[:2])), times
+    return kernel.by_lane(bounds[:2]), times

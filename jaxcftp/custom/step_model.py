@@ -109,7 +109,10 @@ def call_step(step: Step, state: PyTree, key: Array) -> PyTree:
     try:
         return step(state, key)
     except TypeError as error:
-        error.add_note("jaxcftp calls step(state, key), in that order, with traced arrays.")
+        error.add_note(
+            "jaxcftp calls step(state, key), in that order, with traced arrays. Use jax.numpy in "
+            "place of NumPy, and jnp.where in place of a Python `if` on the state or on a draw."
+        )
         raise
 
 

@@ -20,7 +20,7 @@ from jaxcftp.core.keys import WORD, as_key
 from jaxcftp.core.model import advice_for
 from jaxcftp.core.pytree import is_traced
 from jaxcftp.core.result import CoalescenceError, Result
-from jaxcftp.core.types import KeyLike
+from jaxcftp.core.types import KeyLike, PyTree
 from jaxcftp.driver import devices as hardware
 from jaxcftp.driver.one import furthest
 from jaxcftp.driver.options import Options
@@ -83,7 +83,7 @@ class Job:
         lane_bytes, self.state_type = lane_types(kernel, key)
         observe = None
         if options.observe is not None:
-            observe = trace(as_function("observe", options.observe), self.state_type)
+            observe = _traced_observer(options.observe, self.state_type, trace)
         if is_traced(kernel, observe, key):
             raise TypeError(
                 "sample and stream cannot take traced arguments; inside jit or vmap, use sample_one"
@@ -228,3 +228,15 @@ class Job:
             "the same key. Trying other keys until one finishes would bias the samples.",
             out,
         )
+
+
+def _traced_observer(observe: object, state_type: PyTree, trace: Tracing) -> Traced:
+    function = as_function("observe", observe)
+    try:
+        return trace(function, state_type)
+    except TypeError as error:
+        error.add_note(
+            "sample calls observe(state), as in observe=model.energy, and sample_each calls "
+            "observe(model, state). The state is traced, so use jax.numpy in place of NumPy."
+        )
+        raise

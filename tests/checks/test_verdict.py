@@ -175,3 +175,14 @@ def test_a_gibbs_chain_is_passed_only_at_the_right_temperature():
     paths = mcmc.run(gibbs_sweep, jaxcftp.sample(MODEL, 0, 32).samples, 0, 1000)
     assert checks.compare(paths, MODEL, chains=True).p_value > 0.01
     assert checks.compare(paths, jaxcftp.Ising(MODEL.graph, 0.38), chains=True).p_value < ALPHA
+
+
+def test_chains_with_their_axes_swapped_give_a_warning():
+    rng = np.random.default_rng(0)
+    paths = rng.normal(size=(20, 1000))
+    for step in range(1, 1000):
+        paths[:, step] = 0.8 * paths[:, step - 1] + 0.6 * paths[:, step]
+    exact = rng.normal(size=5000)
+    assert checks.compare(paths, exact, chains=True).p_value > 1e-6
+    with pytest.warns(RuntimeWarning, match="swapaxes"):
+        checks.compare(paths.T, exact, chains=True)

@@ -172,7 +172,10 @@ def _unnamed_ends(head: Row, body: list[Row], is_chain: bool) -> tuple[int, int]
     """
     names, left = head.cells, list(range(len(head.cells)))
     if len(names) < 2:
-        raise ValueError(f"line {head.line} has one cell; set --delimiter or --format")
+        remedy = "set --delimiter or --format"
+        if is_chain:
+            remedy += ", or if it is a sequence of states, give it the columns time and state"
+        raise ValueError(f"line {head.line} has one cell; {remedy}")
     numeric = [all(map(is_number, _column(body, i))) for i in left]
     for is_other in (
         lambda i: names[i] in ("", "rownames"),

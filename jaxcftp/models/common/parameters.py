@@ -24,6 +24,11 @@ _MOST_PRODUCT = 1e30  # Many numbers of this size can be summed in float32 witho
 
 def per_edge(name: str, value: object, graph: Graph) -> Numbers:
     """Check a parameter that is one number, or a vector in the graph's edge order."""
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} cannot be a mapping; give one number, or one for each edge, in the order of "
+            "the graph's edges"
+        )
     array = real(name, value)
     if array.shape not in ((), (len(graph.edges),)):
         raise ValueError(
