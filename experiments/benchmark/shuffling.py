@@ -16,6 +16,7 @@ from jaxcftp.core.keys import fold, random_words
 from jaxcftp.core.xla import lowered_for, settle, settle_words
 
 u8 = np.uint8
+_LEAST_CPU_SECONDS = 0.3  # The CPU time of other threads is counted only every few milliseconds.
 # The order, the best tile of the plain shuffler, whether there are weights, and our samples.
 _DIAMONDS = [
     (50, 32, False, 4096),
@@ -64,9 +65,11 @@ def _cpu_time(call: Callable[[int], Any], samples: int) -> Timed:
     timed(call)(0)
 
     def run(seed: int) -> float:
-        began = time.process_time()
-        jax.block_until_ready(call(seed))
-        return (time.process_time() - began) / samples
+        began, calls = time.process_time(), 0
+        while (spent := time.process_time() - began) < _LEAST_CPU_SECONDS:
+            jax.block_until_ready(call(seed))
+            calls += 1
+        return spent / (calls * samples)
 
     return run
 
