@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -11,6 +12,8 @@ matplotlib.use("agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# JAX caches millions of objects, which the garbage collector would scan again and again.
+gc.set_threshold(50_000, 20, 20)
 
 
 def pytest_configure(config):

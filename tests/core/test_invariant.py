@@ -15,8 +15,13 @@ KEY, N = jax.random.key(5), 40
 
 
 @pytest.fixture(scope="module", params=ZOO)
-def case(request):
-    model = ZOO[request.param]()
+def name(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def case(name):
+    model = ZOO[name]()
     return model, plain_cftp(model, KEY, N)
 
 
@@ -45,13 +50,11 @@ def test_every_driver_equals_a_plain_loop(case):
     np.testing.assert_array_equal(traced.samples, truth)
 
 
-@pytest.mark.parametrize("name", ZOO)
 @pytest.mark.slow_except("composed chain")
-def test_x64_changes_nothing(name):
-    before = jaxcftp.sample(ZOO[name](), KEY, N).samples
+def test_x64_changes_nothing(name, case):
     with jax.enable_x64(True):
-        after = jaxcftp.sample(ZOO[name](), KEY, N).samples
-    np.testing.assert_array_equal(after, before, strict=True)
+        samples = jaxcftp.sample(ZOO[name](), KEY, N).samples
+    np.testing.assert_array_equal(samples, case[1], strict=True)
 
 
 def test_the_promised_keys_with_nothing_but_the_users_step():
