@@ -48,9 +48,8 @@ def confined(first: np.ndarray, totals: np.ndarray) -> float:
     """The p-value for states that recur in only one set: many a few times, or one many times."""
     share, recurs = first.sum() / totals.sum(), totals > 1
     alone = np.where(first == totals, share**totals, np.where(first == 0, (1 - share) ** totals, 1))
-    return _bonferroni(
-        [*_in_one_set_alone(first, totals), 2 * max(recurs.sum(), 1) * alone[recurs].min(initial=1)]
-    )
+    of_one_state = 2 * max(int(recurs.sum()), 1) * alone[recurs].min(initial=1)
+    return _bonferroni([*_in_one_set_alone(first, totals), of_one_state])
 
 
 def _in_one_set_alone(first: np.ndarray, totals: np.ndarray) -> list[float]:

@@ -132,7 +132,7 @@ class Evidence(NamedTuple):
         met = met_after > 0
         times, any_met = np.where(met, met_after, steps), bool(met.any())
         if wave.pilot:
-            return Evidence(times, met, any_met, cut_short=met.mean() < 0.5)
+            return Evidence(times, met, any_met, cut_short=bool(met.mean() < 0.5))
         if not wave.watch or len(self.steps) >= _ENOUGH_TIMES:
             return self._replace(any_met=any_met)
         return Evidence(np.append(self.steps, times), np.append(self.met, met), any_met)

@@ -120,7 +120,7 @@ def _boxes(shape: tuple[int, ...], ghost: bool) -> Boxes:
         rims = np.array([torus.moved(rim, axis, i * box[axis]) for i in range(children)])
         box[axis] *= children
         rim, which = np.unique(rims, return_inverse=True)
-        met = np.bincount(which.ravel(), np.tile(met, children))
+        met = np.bincount(which.ravel(), np.tile(met, children)).astype(int)
         shared = torus.on_rim(rim, met) & (box != list(sides))
         rim, met = rim[shared], met[shared]
         levels.append(_level(axis, rim, rims))

@@ -137,7 +137,7 @@ def _total_beside(builder: Builder, variable: int, reduction: str) -> _Total | N
         new_shape, kept = spread.params["shape"], spread.params["broadcast_dimensions"]
         if list(kept) != sorted(kept):
             return None
-        new_axes = [i for i in range(len(new_shape)) if i not in kept]
+        new_axes = tuple(i for i in range(len(new_shape)) if i not in kept)
         placed = np.broadcast_to(np.expand_dims(placed, new_axes), new_shape)
     beside = np.expand_dims(rows, axis)
     fits = placed.shape in (shape, beside.shape) or (rows.size == 1 and not placed.shape)
