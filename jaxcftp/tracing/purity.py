@@ -3,7 +3,7 @@
 Tracing runs the step once, so such a draw would become a constant, and the samples would silently
 come from another chain. We therefore watch the generators that the step can reach: the two global
 ones, and any among its own variables. A step that seeds a generator afresh in every call is pure,
-and is allowed.
+and is allowed. One that creates a generator with no seed is found by tracing it several times.
 """
 
 import collections
@@ -13,12 +13,16 @@ import pickle
 import random
 import types
 import warnings
+import weakref
 from collections.abc import Callable, Collection, Hashable, Iterator
 
 import numpy as np
 
 _MOST_OBJECTS = 300  # The search for a step's own generators looks at no more than this many.
 _RETRACES = 16  # Two traces can draw the same value by chance, but so many seldom do.
+_MOST_ITEMS = 16  # A longer list or dictionary is taken to hold data, and is not searched.
+_CONSTRUCTORS = {"default_rng", "RandomState", "Generator", "Random", "SystemRandom", "urandom"}
+_known_to_seed = weakref.WeakSet[types.CodeType]()  # Code that creates a generator, repeatably.
 _REMEDY = (
     "JAX would record one draw as a constant, so the samples would be wrong. Draw every random "
     "number from the key, with jax.random"
@@ -33,21 +37,30 @@ class Generators:
 
     def __init__(self, function: object, libraries: Collection[str]) -> None:
         kinds = np.random.Generator, np.random.RandomState, random.Random
+        found = list(_reachable(function, libraries))
+        # A `SystemRandom` has no state to watch.
         self._own = [
-            x
-            for x in _reachable(function, libraries)
-            if isinstance(x, kinds) and not isinstance(x, random.SystemRandom)  # It has no state.
+            x for x in found if isinstance(x, kinds) and type(x) is not random.SystemRandom
         ]
         self._states = self._states_now()
+        self._creators = [
+            x.__code__
+            for x in found
+            if isinstance(x, types.FunctionType)
+            and _is_users(x.__module__, libraries)
+            and _CONSTRUCTORS.intersection(x.__code__.co_names)
+            and x.__code__ not in _known_to_seed
+        ]
 
     def require_unused(self, retrace: Callable[[], Hashable]) -> None:
         """Raise ValueError if the function, which has just been traced, draws from a generator.
 
         `retrace` traces it again, and returns a value that differs if the trace does.
         """
-        traces = set()
+        traces, always_advanced = set(), True
         for _ in range(_RETRACES):
-            if not self._have_advanced():
+            always_advanced &= self._have_advanced()
+            if not always_advanced and not self._creators:
                 return
             traces.add(retrace())
             if len(traces) > 1:
@@ -55,6 +68,9 @@ class Generators:
                     "your function gives different results with the same key, because it draws "
                     f"from NumPy's or Python's random generator. {_REMEDY}"
                 )
+        if not always_advanced:
+            _known_to_seed.update(self._creators)
+            return
         # The draws may matter only rarely, or they may have been made by another thread.
         warnings.warn(
             "NumPy's or Python's random generator was used each time that your function ran. If "
@@ -87,13 +103,23 @@ def _parts(x: object, libraries: Collection[str]) -> list[object]:
         for cell in x.__closure__ or ():
             with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
                 parts.append(cell.cell_contents)
-        if str(x.__module__).partition(".")[0] not in libraries:
-            parts += [x.__globals__.get(name) for name in x.__code__.co_names]
+        if _is_users(x.__module__, libraries):
+            names = x.__code__.co_names
+            parts += [x.__globals__.get(name) for name in names]
+            for module in [part for part in parts if isinstance(part, types.ModuleType)]:
+                if _is_users(module.__name__, libraries):
+                    parts += [vars(module).get(name) for name in names]
         return parts
     if isinstance(x, types.MethodType):
         return [x.__self__, x.__func__]
     if isinstance(x, functools.partial):
         return [x.func, *x.args, *x.keywords.values()]
+    if isinstance(x, list | tuple | dict) and len(x) <= _MOST_ITEMS:
+        return list(x.values() if isinstance(x, dict) else x)
     if isinstance(x, type | types.ModuleType):
         return []
     return list(getattr(x, "__dict__", {}).values())
+
+
+def _is_users(module: str | None, libraries: Collection[str]) -> bool:
+    return str(module).partition(".")[0] not in libraries

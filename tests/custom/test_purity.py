@@ -1,6 +1,7 @@
 """A draw from outside the key would be frozen by tracing, so it must be refused."""
 
 import random
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ import jaxcftp
 from jaxcftp import mcmc
 
 GENERATOR = np.random.default_rng(0)
+SETTINGS = {"generators": [np.random.default_rng(1)]}
+MODULE = types.ModuleType("settings")
+MODULE.generator = np.random.default_rng(2)
 
 
 def walk(extra):
@@ -31,6 +35,9 @@ DRAWS = {
     "a global generator": lambda: GENERATOR.integers(3),
     "an array": lambda: jnp.sum(GENERATOR.integers(2, size=3)),
     "an attribute": Arrivals().draw,
+    "a dictionary": lambda: SETTINGS["generators"][0].integers(3),
+    "a module": lambda: MODULE.generator.integers(3),
+    "a new generator": lambda: np.random.default_rng().integers(2**30),
 }
 USES = {
     "Bounded": lambda step: jaxcftp.sample(jaxcftp.Bounded(step, 0, 5), 0, 8),
@@ -58,12 +65,16 @@ def test_a_draw_that_seldom_matters_gives_a_warning():
         USES["Bounded"](walk(lambda: 1 + (np.random.random() < 1e-9)))
 
 
-@pytest.mark.slow
-def test_a_step_that_seeds_its_own_generator_is_pure():
-    def constant():
-        np.random.seed(3)
-        return np.random.randint(1, 3)
+def after_seeding():
+    np.random.seed(3)
+    return np.random.randint(1, 3)
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "constant", [after_seeding, lambda: int(np.random.default_rng(0).integers(1, 3))]
+)
+def test_a_step_that_seeds_its_own_generator_is_pure(constant):
     value = constant()
     np.random.seed(0)
     seeded, plain = (USES["Monotone"](walk(x)).samples for x in (constant, lambda: value))
