@@ -16,6 +16,7 @@ These modules make and examine a trace:
 
 - `fresh` traces a function with the values that it reads now, despite JAX's caches.
 - `purity` refuses a step that draws from NumPy's or Python's random generators.
+- `libraries` tells a user's modules from library code, for `fresh` and `purity`.
 - `code` defines `Code`, which can be compared, so that equal traces share a compiled program.
 - `analysis` estimates the memory of a trace, and chooses its layout and the arrays to store.
 - `jumps` finds the parameters that move a discontinuity, whose gradient samples cannot estimate.

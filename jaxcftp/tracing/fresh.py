@@ -38,6 +38,7 @@ from jaxcftp.core.types import Numbers, PyTree
 from jaxcftp.tracing import plain
 from jaxcftp.tracing.analysis import Analysis, analyse
 from jaxcftp.tracing.code import AnyJaxpr, Code, jaxprs_in, opened, read
+from jaxcftp.tracing.libraries import is_users_module
 from jaxcftp.tracing.purity import Generators
 
 CLEAR_EVERY = 300  # The traces made under each new axis take about 1 MB.
@@ -45,8 +46,6 @@ _REMEMBERED = 1024  # The most answers of `_hides_a_trace` that are kept.
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _axes = itertools.count(1)
 _hides: dict[str, bool] = {}
-_OUR_STACK = "jaxcftp", "jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "opt_einsum"
-_LIBRARIES = {*sys.stdlib_module_names, *_OUR_STACK}
 
 
 @pytree
@@ -126,7 +125,7 @@ class Tracing:
             return jax.make_jaxpr(call, axis_env=axes, return_shape=True)(bound, args)
 
         takes_a_key = any(map(_is_key, jax.tree.leaves(args)))
-        generators = Generators(function, _LIBRARIES) if takes_a_key and self._fresh else None
+        generators = Generators(function) if takes_a_key and self._fresh else None
         jaxpr, results = trace([])
         if generators is not None:
             generators.require_unused(lambda: _contents(trace([(_new_axis(), 1)])[0]))
@@ -212,13 +211,13 @@ def _hides_a_trace(digest: str, trace: Callable[..., object]) -> bool:
 
 
 def _calls(action: Callable[[], object]) -> collections.Counter[CodeType]:
-    """Count the calls of each Python function during `action`, except those in `_LIBRARIES`."""
+    """Count the calls of each Python function during `action`, except those of libraries."""
     counts: collections.Counter[CodeType] = collections.Counter()
 
     def note(frame: FrameType, event: str, _: object) -> None:
         if event == "call":
-            package = str(frame.f_globals.get("__name__")).partition(".")[0]
-            if package not in _LIBRARIES and not package.startswith("namedtuple_"):
+            module = str(frame.f_globals.get("__name__"))
+            if is_users_module(module) and not module.startswith("namedtuple_"):
                 counts[frame.f_code] += 1
 
     was_collecting = gc.isenabled()

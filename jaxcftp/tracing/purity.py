@@ -14,9 +14,11 @@ import random
 import types
 import warnings
 import weakref
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
+
+from jaxcftp.tracing.libraries import is_users_module
 
 _MOST_OBJECTS = 300  # The search for a step's own generators looks at no more than this many.
 _RETRACES = 16  # Two traces can draw the same value by chance, but so many seldom do.
@@ -32,12 +34,12 @@ _REMEDY = (
 class Generators:
     """The random generators that a function can reach, and their states when last examined.
 
-    The search does not follow the global variables of the packages named in `libraries`.
+    The search does not follow the global variables of library code.
     """
 
-    def __init__(self, function: object, libraries: Collection[str]) -> None:
+    def __init__(self, function: object) -> None:
         kinds = np.random.Generator, np.random.RandomState, random.Random
-        found = list(_reachable(function, libraries))
+        found = list(_reachable(function))
         # A `SystemRandom` has no state to watch.
         self._own = [
             x for x in found if isinstance(x, kinds) and type(x) is not random.SystemRandom
@@ -47,7 +49,7 @@ class Generators:
             x.__code__
             for x in found
             if isinstance(x, types.FunctionType)
-            and _is_users(x.__module__, libraries)
+            and is_users_module(x.__module__)
             and _CONSTRUCTORS.intersection(x.__code__.co_names)
             and x.__code__ not in _known_to_seed
         ]
@@ -87,27 +89,27 @@ class Generators:
         return pickle.dumps((np.random.get_state(legacy=False), random.getstate(), self._own))
 
 
-def _reachable(function: object, libraries: Collection[str]) -> Iterator[object]:
+def _reachable(function: object) -> Iterator[object]:
     """Yield the objects that a function refers to, directly or not, with the nearest first."""
     waiting, seen = collections.deque([function]), set[int]()
     while waiting and len(seen) < _MOST_OBJECTS:
         if id(x := waiting.popleft()) not in seen:
             seen.add(id(x))
             yield x
-            waiting.extend(_parts(x, libraries))
+            waiting.extend(_parts(x))
 
 
-def _parts(x: object, libraries: Collection[str]) -> list[object]:
+def _parts(x: object) -> list[object]:
     if isinstance(x, types.FunctionType):
         parts: list[object] = [*(x.__defaults__ or ()), *(x.__kwdefaults__ or {}).values()]
         for cell in x.__closure__ or ():
             with contextlib.suppress(ValueError):  # The variable has not been assigned yet.
                 parts.append(cell.cell_contents)
-        if _is_users(x.__module__, libraries):
+        if is_users_module(x.__module__):
             names = x.__code__.co_names
             parts += [x.__globals__.get(name) for name in names]
             for module in [part for part in parts if isinstance(part, types.ModuleType)]:
-                if _is_users(module.__name__, libraries):
+                if is_users_module(module.__name__):
                     parts += [vars(module).get(name) for name in names]
         return parts
     if isinstance(x, types.MethodType):
@@ -119,7 +121,3 @@ def _parts(x: object, libraries: Collection[str]) -> list[object]:
     if isinstance(x, type | types.ModuleType):
         return []
     return list(getattr(x, "__dict__", {}).values())
-
-
-def _is_users(module: str | None, libraries: Collection[str]) -> bool:
-    return str(module).partition(".")[0] not in libraries
